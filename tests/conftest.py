@@ -1,0 +1,36 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def reference_dir():
+    """The folder of real graphs (data/) and DRAM traces (dram/), which is not in the repository."""
+    folder = os.environ.get("SCV_TORCH_REFERENCE")
+    if not folder:
+        pytest.skip("needs real data: set SCV_TORCH_REFERENCE to a folder with data/ and dram/")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def data_root(reference_dir, tmp_path_factory):
+    """A writable copy of the real graphs, because loaders write beside their input."""
+    root = tmp_path_factory.mktemp("graphs") / "data"
+    shutil.copytree(reference_dir / "data", root, copy_function=shutil.copyfile)
+    for folder in [root, *filter(Path.is_dir, root.rglob("*"))]:
+        folder.chmod(0o755)
+    return root
