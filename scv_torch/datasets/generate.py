@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch_geometric.data import Data
 
 PARETO_SHAPE = 1.6
@@ -11,10 +12,10 @@ MIN_WEIGHT = 0.5
 MAX_WEIGHT = 400.0
 INSIDE_SHARE = 0.7
 
-# A pair of nodes is one int64, so that sorting orders pairs and exposes repeats.
-_ID_BITS = 32
-_ID_MASK = (1 << _ID_BITS) - 1
 _MAX_NODES = 2**31 - 1
+
+# Node pairs as two arrays of ids, the smaller id first.
+_Pairs = tuple[np.ndarray, np.ndarray]
 
 
 def community_graph(nodes: int, edges: int, communities: int = 40, seed: int = 0) -> Data:
@@ -59,25 +60,21 @@ def community_graph(nodes: int, edges: int, communities: int = 40, seed: int = 0
             "at most half of the node pairs inside them, and half between them, can be joined"
         )
 
-    def draw_inside(count: int) -> np.ndarray:
+    def draw_inside(count: int) -> _Pairs:
         shares = rng.multinomial(count, group_weight / group_weight.sum())
         ends = (_draw_ends(rng, g, weight[g], n) for g, n in zip(groups, shares, strict=True))
-        return np.concatenate([_pack(a, b, keep=a != b) for a, b in ends])
+        low, high = zip(*(_ordered(a, b, keep=a != b) for a, b in ends), strict=True)
+        return np.concatenate(low), np.concatenate(high)
 
-    def draw_between(count: int) -> np.ndarray:
+    def draw_between(count: int) -> _Pairs:
         a, b = _draw_ends(rng, np.arange(nodes, dtype=np.int32), weight, count)
-        return _pack(a, b, keep=community[a] != community[b])
+        return _ordered(a, b, keep=community[a] != community[b])
 
-    # The result doubles as the work space, which keeps the peak close to its own size.
-    edge_index = np.empty((2, edges), np.int64)
-    forward, backward, scratch = edge_index[1, :pairs], edge_index[1, pairs:], edge_index[0, :pairs]
-    _fill_with_distinct(forward[:inside], draw_inside, rng)
-    _fill_with_distinct(forward[inside:], draw_between, rng)
-    np.left_shift(forward, _ID_BITS, out=backward)
-    backward |= np.right_shift(forward, _ID_BITS, out=scratch)
-    edge_index[1].sort()
-    np.right_shift(edge_index[1], _ID_BITS, out=edge_index[0])
-    edge_index[1] &= _ID_MASK
+    # Boolean sparse matrices are sets of pairs at five bytes each, and merge without a sort.
+    matrix = _distinct_pairs(draw_inside, inside, nodes, rng)
+    matrix = matrix + _distinct_pairs(draw_between, pairs - inside, nodes, rng)
+    matrix = (matrix + matrix.T).tocoo(copy=False)
+    edge_index = np.stack([matrix.row, matrix.col], dtype=np.int64)
     return Data(edge_index=torch.from_numpy(edge_index), num_nodes=nodes)
 
 
@@ -90,32 +87,24 @@ def _draw_ends(
     return first, second
 
 
-def _pack(a: np.ndarray, b: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    keys = np.minimum(a, b)[keep].astype(np.int64)
-    keys <<= _ID_BITS
-    keys |= np.maximum(a, b)[keep]
-    return keys
+def _ordered(a: np.ndarray, b: np.ndarray, keep: np.ndarray) -> _Pairs:
+    return np.minimum(a, b)[keep], np.maximum(a, b)[keep]
 
 
-def _fill_with_distinct(
-    out: np.ndarray, draw: Callable[[int], np.ndarray], rng: np.random.Generator
-) -> None:
-    """Fill `out` with distinct keys, drawing again for those lost as repeats."""
-    filled, new_share = 0, 1.0
-    while missing := len(out) - filled:
+def _distinct_pairs(
+    draw: Callable[[int], _Pairs], wanted: int, nodes: int, rng: np.random.Generator
+) -> sparse.csr_array:
+    """Collect exactly `wanted` pairs, drawing again for those lost as repeats."""
+    found = sparse.csr_array((nodes, nodes), dtype=bool)
+    new_share = 1.0
+    while missing := wanted - found.nnz:
         count = int(missing / new_share) + 64
-        keys = draw(count)
-        keys.sort()
-        is_new = np.ones(len(keys), bool)
-        np.not_equal(keys[1:], keys[:-1], out=is_new[1:])
-        if filled:
-            known = out[:filled]
-            known.sort()
-            is_new &= known.take(known.searchsorted(keys), mode="clip") != keys
-        keys = keys[is_new]
-        # Each round finds fewer new keys than the last; overshoot, so that few rounds are needed.
-        new_share = max(0.75 * len(keys) / count, 0.01)
-        if len(keys) > missing:
-            keys = np.delete(keys, rng.choice(len(keys), len(keys) - missing, replace=False))
-        out[filled : filled + len(keys)] = keys
-        filled += len(keys)
+        low, high = draw(count)
+        new = sparse.csr_array((np.ones(len(low), bool), (low, high)), shape=found.shape) > found
+        # Each round finds fewer new pairs than the last; overshoot, so that few rounds are needed.
+        new_share = max(0.75 * new.nnz / count, 0.01)
+        if new.nnz > missing:
+            new.data[rng.choice(new.nnz, new.nnz - missing, replace=False)] = False
+            new.eliminate_zeros()
+        found = found + new
+    return found
