@@ -1,0 +1,33 @@
+"""Turn saved benchmark reports into Markdown tables and a plot of their speed-ups.
+
+example:
+  python benchmarks/render.py results/kernels.json results/models.json --plot speedups.png
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from scv_torch.bench.plot import plot_speedups
+from scv_torch.bench.results import Report
+from scv_torch.bench.tables import render
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("reports", nargs="+", type=Path, help="files from scv-torch bench --save")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
+    args = parser.parse_args()
+    try:
+        reports = [Report.read(path) for path in args.reports]
+        print("\n\n".join(map(render, reports)))
+        if args.plot:
+            plot_speedups(reports, args.plot)
+    except (OSError, ValueError, ImportError) as error:
+        sys.exit(f"render.py: error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Run the benchmarks behind the published figures, and save a JSON report for each.
+
+Each runs in a process of its own.
+
+examples:
+  python benchmarks/run_all.py --root data --out results
+  python benchmarks/run_all.py --root data --out results kernels models
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+RUNS = {
+    "kernels": "kernels",
+    "widths": "kernels --width 16 47 64 256 602",
+    "reductions": "kernels --reduce mean max",
+    "bfloat16": "kernels --dtype bfloat16 --graph arxiv proteins products",
+    "conversion": "conversion",
+    "models": "models --tuned",
+    "training": "training --tuned",
+    "fresh": "fresh",
+    "threads": "threads",
+    "memory": "memory",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("runs", nargs="*", metavar="RUN", help=f"of {', '.join(RUNS)}")
+    parser.add_argument("--root", required=True, help="the folder of real datasets")
+    parser.add_argument("--download", action="store_true", help="fetch the missing ones")
+    parser.add_argument("--out", required=True, type=Path, help="the folder for the reports")
+    args = parser.parse_args()
+    if unknown := set(args.runs) - set(RUNS):
+        parser.error(f"unknown run {min(unknown)!r}; choose from {', '.join(RUNS)}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    data = ["--root", args.root, *(["--download"] if args.download else [])]
+    failed = False
+    for name in args.runs or RUNS:
+        command = ["bench", *RUNS[name].split(), *data, "--save", str(args.out / f"{name}.json")]
+        try:
+            failed |= subprocess.call([sys.executable, "-m", "scv_torch", *command]) != 0
+        except KeyboardInterrupt:
+            return 130
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,71 @@
+"""The graphs that suites run on, each loaded only when its turn comes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch_geometric.data import Data
+
+from scv_torch import datasets
+from scv_torch.datasets import catalog
+
+STAR_LEAVES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Graph:
+    """`label` is printed with every figure, so it must say if the graph is not a real one."""
+
+    label: str
+    generated: bool
+    load: Callable[[], Data]
+    features: int = 128  # the width of the random features that it gets if it has none
+    edges: int = 0  # if known, so that a graph too large for the machine is left out
+    stands_in_for: catalog.GraphSpec | None = None
+
+
+def select(
+    names: Sequence[str], root: Path | None, download: bool, required: bool
+) -> tuple[list[Graph], list[str]]:
+    """The named graphs, and notes on those left out. If `required`, a missing one is an error."""
+    graphs, missing = [], []
+    for name in dict.fromkeys(names):
+        if graph := _find(name, root, download):
+            graphs.append(graph)
+        else:
+            missing.append(catalog.find(name).title)
+    if not missing:
+        return graphs, []
+    where = f"not found in {root}" if root else "real graphs need a data folder"
+    advice = "Pass --root DIR, and --download to fetch what is not there yet."
+    if required:
+        raise FileNotFoundError(f"{', '.join(missing)}: {where}. {advice}")
+    return graphs, [f"Left out {', '.join(missing)}: {where}. {advice}"]
+
+
+def real(name: str, root: Path, download: bool) -> Graph:
+    spec = catalog.find(name)
+    load = partial(datasets.load, name, root, download)
+    return Graph(spec.title, False, load, spec.features or Graph.features, spec.edges)
+
+
+def _find(name: str, root: Path | None, download: bool) -> Graph | None:
+    if name == "star":
+        return Graph("star (generated)", True, _star, edges=2 * STAR_LEAVES)
+    spec = catalog.find(name)
+    if root and spec.sources and (download or spec.source_in(root)):
+        return real(name, root, download)
+    if spec.communities:
+        load = partial(datasets.stand_in, name)
+        features = spec.features or Graph.features
+        return Graph(f"{spec.title} stand-in", True, load, features, spec.edges, spec)
+    return None
+
+
+def _star() -> Data:
+    """Half of all the work falls on one row."""
+    leaves = torch.arange(1, STAR_LEAVES + 1)
+    outward = torch.stack([torch.zeros_like(leaves), leaves])
+    return Data(edge_index=torch.cat([outward, outward.flip(0)], 1), num_nodes=STAR_LEAVES + 1)

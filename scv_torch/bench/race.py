@@ -1,0 +1,195 @@
+"""The one way in which contenders are timed against each other.
+
+1. Every contender runs once, and its result is compared with that of the first.
+2. They then take turns in rounds, in rotating order, until the time budget is spent, and for at
+   least three rounds. A contender's time is the median of its rounds. A peer that takes long, and
+   over five times as long as the best peer, stops after one round and is marked.
+3. In its turn a quick contender runs a short burst, after one untimed call. That call refills the
+   caches and wakes the thread pool, so nobody pays for, or gains from, whoever ran before.
+
+Every timed call computes its result afresh and allocates its own output.
+"""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scv_torch.bench.allocations import record_allocations
+from scv_torch.bench.environment import memory_shortfall
+from scv_torch.bench.results import Timing
+
+MIN_ROUNDS = 3
+MAX_ROUNDS = 31
+HOPELESS_FACTOR = 5
+_BURST_SECONDS = 0.01
+_QUICK_SECONDS = 0.05  # up to here, the state of the caches and threads can show in a call's time
+_LONG_SECONDS = 0.5  # from here, the checked call is as good a sample as any
+
+
+class WrongResult(ArithmeticError):
+    """One of this package's results differs from the reference, so its time means nothing."""
+
+
+def _as_tensors(result: Any) -> Sequence[Tensor]:
+    return [result] if isinstance(result, Tensor) else result
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    call: Callable[..., Any]
+    ours: bool = False
+    essential: bool = False  # a peer that is repeated however slow it is
+    stateful: bool = False  # its first call builds a plan or a cache, and is reported apart
+    needs_bytes: int = 0
+    prepare: Callable[[], tuple] = tuple  # gives the next call's arguments, untimed
+    read: Callable[[Any], Sequence[Tensor]] = _as_tensors  # from a result to what is checked
+
+
+def race(
+    contenders: Sequence[Contender], budget: float, tolerance: float = 1e-3
+) -> dict[str, Timing]:
+    """Check the contenders, then time them for `budget` seconds. The reference comes first.
+
+    A peer that would not fit in memory, fails or disagrees is reported as not run.
+    """
+    timings = {contender.name: Timing() for contender in contenders}
+    estimates = _check(contenders, timings, tolerance)
+    deadline = time.perf_counter() + budget
+    running = [contender for contender in contenders if contender.name in estimates]
+    for number in range(MAX_ROUNDS if running else 0):
+        if number >= MIN_ROUNDS and time.perf_counter() > deadline:
+            break
+        start = number % len(running)
+        for contender in running[start:] + running[:start]:
+            samples = timings[contender.name].samples
+            if len(samples) <= number:
+                samples.append(_take_turn(contender, estimates[contender.name]))
+                estimates[contender.name] = min(samples)
+        if number == 0:
+            running = _without_hopeless(running, timings, budget)
+    return timings
+
+
+def fastest(timings: dict[str, Timing], names: Sequence[str]) -> str | None:
+    """The quickest of the named contenders that ran."""
+    ran = [name for name in names if name in timings and timings[name].samples]
+    return min(ran, key=lambda name: timings[name].seconds, default=None)
+
+
+def speedups(
+    timings: dict[str, Timing], ours: str, rivals: Mapping[str, Sequence[str]]
+) -> dict[str, float]:
+    """For each heading, how many times faster `ours` is than the best of the rivals under it."""
+    best = {heading: fastest(timings, names) for heading, names in rivals.items()}
+    return {
+        heading: timings[name].seconds / timings[ours].seconds
+        for heading, name in best.items()
+        if name
+    }
+
+
+def calls_to_pay_back(conversion: float, ours: float, peer: float) -> int | str:
+    return max(1, math.ceil(conversion / (peer - ours))) if ours < peer else "never"
+
+
+def largest_difference(result: Tensor, expected: Tensor) -> tuple[float, float]:
+    """The largest difference: absolute, and relative to the size of its row.
+
+    One scale for the whole tensor would let the large sums of hubs hide a wrong small row.
+    """
+    if result.shape != expected.shape:
+        return math.inf, math.inf
+    result, expected = torch.atleast_2d(result.detach(), expected.detach())
+    rows = max(1, 2**18 // expected.size(1))  # in pieces, as the outputs can fill the memory
+    errors, scales = [], []
+    for got, want in zip(result.split(rows), expected.split(rows), strict=True):
+        errors.append((got.float() - want.float()).abs_().amax(1))
+        scales.append(want.abs().amax(1).float())
+    error, scale = torch.cat(errors).nan_to_num(math.inf), torch.cat(scales)
+    return error.max().item(), (error / (scale + 0.1 * scale.mean() + 1e-12)).max().item()
+
+
+def _check(
+    contenders: Sequence[Contender], timings: dict[str, Timing], tolerance: float
+) -> dict[str, float]:
+    """Run each contender once. Return a first idea of the time of those that passed."""
+    estimates: dict[str, float] = {}
+    expected: Sequence[Tensor] | None = None
+    for contender in contenders:
+        timing = timings[contender.name]
+        if shortfall := memory_shortfall(contender.needs_bytes):
+            timing.note = f"not run: {shortfall}"
+            continue
+        try:
+            if contender.stateful:
+                timing.first_seconds = _time_call(contender)
+            result, seconds, timing.allocations = _observe_call(contender)
+        except Exception as error:
+            if contender.ours:
+                raise
+            reason = str(error).strip().partition("\n")[0][:100]
+            timing.note = f"not run: {type(error).__name__}: {reason}"
+            continue
+        if expected is None:
+            expected, reference = result, contender.name
+        else:
+            absolute, relative = zip(*map(largest_difference, result, expected), strict=True)
+            timing.difference = max(absolute)
+            if len(result) != len(expected) or not all(r <= tolerance for r in relative):
+                fault = f"differs from {reference} by {timing.difference:.3g}"
+                if contender.ours:
+                    raise WrongResult(f"the result of {contender.name} {fault}")
+                timing.note = f"not run: its result {fault}"
+        del result
+        if not timing.note:
+            estimates[contender.name] = seconds
+            if seconds >= _LONG_SECONDS:
+                timing.samples.append(seconds)
+    if len(estimates) == 1:
+        timings[reference].note = "not checked: there was no other result to compare it with"
+    return estimates
+
+
+def _observe_call(contender: Contender) -> tuple[Sequence[Tensor], float, int]:
+    """One call's result, time and number of allocations."""
+    arguments = contender.prepare()
+    with record_allocations() as allocations:
+        start = time.perf_counter()
+        result = contender.call(*arguments)
+        seconds = time.perf_counter() - start
+    return contender.read(result), seconds, len(allocations)
+
+
+def _time_call(contender: Contender) -> float:
+    arguments = contender.prepare()
+    start = time.perf_counter()
+    contender.call(*arguments)
+    return time.perf_counter() - start
+
+
+def _take_turn(contender: Contender, estimate: float) -> float:
+    if estimate < _QUICK_SECONDS:
+        estimate = _time_call(contender)
+    calls = min(max(round(_BURST_SECONDS / max(estimate, 1e-9)), 1), 100)
+    return sum(_time_call(contender) for _ in range(calls)) / calls
+
+
+def _without_hopeless(
+    running: list[Contender], timings: dict[str, Timing], budget: float
+) -> list[Contender]:
+    """Drop the peers that are far behind the best peer and would use up the budget."""
+    peers = [contender for contender in running if not contender.ours]
+    best = min((timings[peer.name].seconds for peer in peers), default=0.0)
+    for peer in peers:
+        if not peer.essential and timings[peer.name].seconds > max(
+            HOPELESS_FACTOR * best, budget / 20
+        ):
+            timings[peer.name].note = f"timed once: over {HOPELESS_FACTOR}x the best peer's time"
+            running = [contender for contender in running if contender is not peer]
+    return running

@@ -1,0 +1,60 @@
+"""The table of suites. A suite turns one graph into the cases measured on it."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from scv_torch.bench.environment import memory_shortfall
+from scv_torch.bench.graphs import Graph
+from scv_torch.bench.options import Options, progress
+from scv_torch.bench.results import Case, Report
+from scv_torch.bench.suites import conversion, fresh, kernels, memory, models, threads
+
+_BYTES_PER_EDGE = 160  # the graph, each contender's copy of it, and features for a sparse graph
+
+
+@dataclass(frozen=True)
+class Suite:
+    run: Callable[[Graph, Options], Iterator[Case]]
+    graphs: Sequence[str]  # the default ones
+    options: Sequence[str]  # the fields of Options that it reads
+    own_graphs: dict[str, Graph] | None = None  # set if it takes these only
+    bytes_per_edge: int = _BYTES_PER_EDGE
+
+
+_KERNEL_GRAPHS = (
+    *("citeseer", "pubmed", "photo", "computers", "ogbl-ddi"),
+    *("arxiv", "proteins", "products"),
+)
+_MODEL_GRAPHS = ("citeseer", "pubmed", "computers", "arxiv")
+_MODEL_OPTIONS = ("model", "tuned", "peer", "budget")
+
+SUITES = {
+    "kernels": Suite(
+        kernels.run, _KERNEL_GRAPHS, ("width", "reduce", "dtype", "height", "peer", "budget")
+    ),
+    "models": Suite(models.run_inference, _MODEL_GRAPHS, _MODEL_OPTIONS),
+    "training": Suite(models.run_training, _MODEL_GRAPHS, _MODEL_OPTIONS),
+    "conversion": Suite(conversion.run, _KERNEL_GRAPHS, ("width", "budget")),
+    "fresh": Suite(fresh.run, tuple(fresh.GRAPHS), ("model", "budget"), fresh.GRAPHS),
+    "threads": Suite(threads.run, (*_KERNEL_GRAPHS[2:], "star"), ("width", "budget")),
+    "memory": Suite(memory.run, ("arxiv", "reddit"), ("model",), bytes_per_edge=60),
+}
+
+
+def run(suite: Suite, graphs: Sequence[Graph], options: Options, report: Report) -> Iterator[Case]:
+    """Add each case to `report` and yield it, so that an interrupted run keeps what it has."""
+    for number, graph in enumerate(graphs, 1):
+        if shortfall := memory_shortfall(graph.edges * suite.bytes_per_edge):
+            report.notes.append(f"Left out {graph.label}: it {shortfall}.")
+            continue
+        progress(f"graph {number} of {len(graphs)}: {graph.label}")
+        torch.manual_seed(0)
+        with warnings.catch_warnings():
+            # The peers' notices about torch's sparse tensors would bury the progress lines.
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            for case in suite.run(graph, options):
+                report.cases.append(case)
+                yield case

@@ -1,0 +1,98 @@
+"""A report as Markdown tables."""
+
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+from scv_torch.bench.results import Case, Report, Timing
+
+_MAX_INLINE_FACTS = 2
+
+
+def render(report: Report) -> str:
+    parts = []
+    for title, cases in report.tables().items():
+        parts += [f"### {title}", *_case_tables(cases), _footnotes(cases)]
+    parts += [*report.notes, f"`{report.command}` on {describe_machine(report.environment)}."]
+    return "\n\n".join(filter(None, parts))
+
+
+def describe_machine(environment: dict[str, Any]) -> str:
+    template = (
+        "{cpu} ({instruction_set}), {threads} thread(s), torch {torch}, PyG {torch_geometric}"
+    )
+    return template.format(**environment)
+
+
+def markdown(rows: Sequence[dict[str, str]]) -> str:
+    """One table, padded so that it also reads well in a terminal. Figures align to the right."""
+    columns = []
+    for heading in dict.fromkeys(key for row in rows for key in row):
+        cells = [row.get(heading, "").replace("|", "\\|") for row in rows]
+        width = max(4, *map(len, [heading, *cells]))
+        if any(cell[:1].isdigit() for cell in cells):
+            columns.append([c.rjust(width) for c in [heading, "-" * (width - 1) + ":", *cells]])
+        else:
+            columns.append([c.ljust(width) for c in [heading, "-" * width, *cells]])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*columns, strict=True))
+
+
+def figure(value: float | int | str) -> str:
+    """Three significant digits, or all those before the point."""
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if isinstance(value, int) or value >= 99.95 else f"{value:#.3g}"
+
+
+def _case_tables(cases: Sequence[Case]) -> list[str]:
+    timed = dict.fromkeys(name for case in cases for name in case.timings)
+    compared = dict.fromkeys(heading for case in cases for heading in case.speedups)
+    rows, details = [], []
+    for case in cases:
+        key = {"graph": case.graph} | ({"model": case.model} if case.model else {})
+        times = {f"{name} ms": _time(case.timings.get(name)) for name in timed}
+        ratios = {h: f"{case.speedups[h]:.2f}x" if h in case.speedups else "" for h in compared}
+        rows.append(key | times | ratios)
+        details.append(key | {heading: figure(value) for heading, value in case.facts.items()})
+    if timed and any(len(case.facts) > _MAX_INLINE_FACTS for case in cases):
+        return [markdown(rows + _means(cases)), markdown(details)]
+    joined = [row | facts for row, facts in zip(rows, details, strict=True)]
+    return [markdown(joined + _means(cases))]
+
+
+def _time(timing: Timing | None) -> str:
+    if timing is None:
+        return ""
+    if not timing.samples:
+        return "not run" if timing.note.startswith("not run") else "-"
+    return figure(1e3 * timing.seconds) + ("*" if timing.note else "")
+
+
+def _means(cases: Sequence[Case]) -> list[dict[str, str]]:
+    """Geometric means over all cases, and apart for real and generated graphs if both are there."""
+    real = [case for case in cases if not case.generated]
+    generated = [case for case in cases if case.generated]
+    groups = {"geometric mean": cases}
+    if real and generated:
+        groups |= {"... of real graphs": real, "... of generated graphs": generated}
+    rows = []
+    for label, group in groups.items():
+        row = {}
+        for heading in dict.fromkeys(heading for case in group for heading in case.speedups):
+            ratios = [case.speedups[heading] for case in group if heading in case.speedups]
+            partial = f" ({len(ratios)} of {len(group)})" if len(ratios) < len(group) else ""
+            row[heading] = f"{statistics.geometric_mean(ratios):.2f}x{partial}"
+        if row and len(cases) > 1:
+            rows.append({"graph": label} | row)
+    return rows
+
+
+def _footnotes(cases: Sequence[Case]) -> str:
+    """One line for each contender and remark, naming the cases that it applies to."""
+    where: dict[str, list[str]] = {}
+    for case in cases:
+        for name, timing in case.timings.items():
+            if timing.note:
+                mark = "\\* " if timing.samples else ""
+                where.setdefault(f"{mark}{name}, {timing.note}", []).append(case.label)
+    return "\n".join(f"- {remark} ({'; '.join(labels)})" for remark, labels in where.items())

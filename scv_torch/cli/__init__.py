@@ -1,0 +1,69 @@
+"""The `scv-torch` command.
+
+A command is a module with `add_arguments(parser)` and `run(args)`, listed in `_COMMANDS`. Its
+docstring is its help, and it imports what is heavy inside `run`.
+"""
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from scv_torch.cli import bench, demo, info
+
+__all__ = ["main"]
+
+_COMMANDS = {"demo": demo, "bench": bench, "info": info}
+# What a user's input or machine can cause. Anything else is a fault here, and keeps its traceback.
+_EXPECTED_ERRORS = (ValueError, OSError, ImportError, MemoryError, ArithmeticError)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default that of `sys.argv`, and return its exit status."""
+    argv = sys.argv[1:] if argv is None else list(argv)
+    parser = _build_parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    args.command_line = shlex.join([parser.prog, *argv])
+    try:
+        _COMMANDS[args.command].run(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("scv-torch: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except _EXPECTED_ERRORS as error:
+        message = " ".join(str(error).split()) or type(error).__name__
+        print(f"scv-torch {args.command}: error: {message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="scv-torch",
+        description="A fast CPU sparse back end for PyTorch Geometric.",
+        epilog="Start with: scv-torch demo",
+    )
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        text = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.add_arguments(command)
+    return parser

@@ -1,0 +1,114 @@
+"""Time scv-torch beside its peers, and print Markdown tables.
+
+suites:
+  kernels     one aggregation against embedding_bag, torch.sparse.mm and scatter (the default)
+  models      inference of GCN, SAGE, GIN and GAT against plain PyG
+  training    a forward and backward step of the same models
+  conversion  building the matrix against to_torch_csr_tensor, and the bytes kept
+  fresh       a new graph at every call (graphs: blocks, molecules)
+  threads     two threads against one
+  memory      peak memory of GCN and GAT, up to the size of Reddit
+
+graphs:
+  real, from --root:    cora citeseer pubmed photo computers ogbl-ddi
+  generated stand-ins:  arxiv proteins products reddit, and star
+
+Every result is checked before it is timed. A whole suite takes a few minutes.
+
+examples:
+  scv-torch bench --graph arxiv
+  scv-torch bench kernels --root data --download --width 16 128 --reduce sum max
+  scv-torch bench models --root data --tuned --model gcn gat --save models.json
+"""
+
+import argparse
+from dataclasses import fields
+
+from scv_torch.bench.options import MODELS, Options, progress
+from scv_torch.cli import arguments
+
+SUITES = ("kernels", "models", "training", "conversion", "fresh", "threads", "memory")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    def add_list(name: str, help: str, **details: object) -> None:
+        details.setdefault("type", str.lower)
+        parser.add_argument(name, nargs="+", action="extend", help=help, **details)  # type: ignore[arg-type]
+
+    count = {"type": arguments.positive_int, "metavar": "N"}
+    parser.add_argument(
+        "suite", nargs="?", default="kernels", choices=SUITES, metavar="SUITE", help="see above"
+    )
+    add_list("--graph", "graphs to run on (default: the suite's own)", metavar="NAME")
+    arguments.add_root(parser)
+    parser.add_argument("--download", action="store_true", help="fetch missing graphs into --root")
+    add_list("--model", "models to run (default: all; for memory, gcn and gat)", choices=MODELS)
+    parser.add_argument(
+        "--tuned",
+        action="store_true",
+        default=None,
+        help="also run PyG with a CSR adj_t and with torch.compile, which is slow to start",
+    )
+    add_list("--width", "numbers of features (default: 128)", **count)
+    add_list("--reduce", "reductions (default: sum)", choices=("sum", "mean", "max", "min"))
+    add_list(
+        "--dtype", "feature types (default: float32)", choices=("float32", "bfloat16", "float16")
+    )
+    add_list(
+        "--height", "vector heights to try for the paper's order (default: automatic)", **count
+    )
+    add_list("--peer", "run only the peers whose name contains one of these", metavar="TEXT")
+    parser.add_argument(
+        "--budget",
+        type=arguments.seconds,
+        metavar="SECONDS",
+        help=f"time for each case, which gets three rounds at least (default: {Options.budget})",
+    )
+    parser.add_argument(
+        "--save", type=arguments.path, metavar="FILE", help="also write JSON, after every case"
+    )
+    arguments.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from scv_torch.bench import environment, graphs, suites, tables
+    from scv_torch.bench.results import Report
+
+    suite = suites.SUITES[args.suite]
+    given = {f.name: v for f in fields(Options) if (v := getattr(args, f.name)) is not None}
+    if unused := [name for name in given if name not in suite.options]:
+        raise ValueError(f"--{unused[0]} does not apply to the {args.suite} suite")
+    if args.download and args.root is None:
+        raise ValueError("--download needs --root, the folder to download into")
+    if args.root and not args.download and not args.root.is_dir():
+        raise FileNotFoundError(f"--root {args.root} is not a folder; --download would create it")
+    if args.save and (args.save.is_dir() or not args.save.parent.is_dir()):
+        raise FileNotFoundError(f"--save {args.save} must name a file in an existing folder")
+
+    names = args.graph or suite.graphs
+    if suite.own_graphs is None:
+        chosen, notes = graphs.select(names, args.root, args.download, required=bool(args.graph))
+    elif set(names) <= set(suite.own_graphs):
+        chosen, notes = [suite.own_graphs[name] for name in names], []
+    else:
+        raise ValueError(f"the {args.suite} suite runs on {' and '.join(suite.own_graphs)} only")
+    if args.peer:
+        notes.append(f"Only peers matching {', '.join(args.peer)} were run.")
+    for note in notes:
+        progress(note)
+
+    report = Report(args.command_line, environment.describe(), notes=notes)
+    try:
+        for _ in suites.run(suite, chosen, Options(**given), report):
+            if args.save:
+                args.save.write_text(report.to_json())
+    except BaseException:
+        report.notes.append("The run stopped early; these are the cases that it finished.")
+        raise
+    finally:
+        if report.cases:
+            print(report.to_json() if args.json else tables.render(report))
+            if args.save:
+                args.save.write_text(report.to_json())
+    if not report.cases:
+        raise ValueError(f"nothing was run. {' '.join(report.notes)}")
