@@ -96,7 +96,9 @@ class EdgeFile:
         path = self.path(root)
         try:
             with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
-                pairs = np.loadtxt(path, np.int64, delimiter=",", ndmin=2, encoding="utf-8-sig")
+                pairs = np.loadtxt(
+                    path, np.int64, comments=None, delimiter=",", ndmin=2, encoding="utf-8-sig"
+                )
         except (ValueError, OSError, EOFError) as error:
             raise ValueError(f"{path} must hold 'source,target' lines in UTF-8: {error}") from error
         if pairs.shape[1] != 2 or pairs.min() < 0 or pairs.max() >= self.nodes:

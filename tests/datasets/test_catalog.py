@@ -42,7 +42,9 @@ def test_pubmed_can_come_from_an_edge_list(text, tmp_path):
     assert (data.num_nodes, data.x) == (19_717, None)
 
 
-@pytest.mark.parametrize("text", ["", "0,19717\n", "-1,0\n", "0,1,2\n", "a,b\n", "0,1\n2\n"])
+@pytest.mark.parametrize(
+    "text", ["", "0,19717\n", "-1,0\n", "0,1,2\n", "a,b\n", "0,1\n2\n", "#REF!,1\n0,1\n"]
+)
 def test_a_bad_edge_list_is_named(text, tmp_path):
     (tmp_path / "pubmed-edges.csv.gz").write_bytes(gzip.compress(text.encode()))
     with pytest.raises(ValueError, match=r"pubmed-edges\.csv\.gz must hold"):

@@ -1,5 +1,6 @@
 """Whole models, converted against plain. The converted one gets the same plain `edge_index`."""
 
+import gc
 from collections.abc import Iterator
 from functools import partial
 
@@ -31,6 +32,7 @@ def run(graph: Graph, options: Options, training: bool) -> Iterator[Case]:
         case = Case(title, graph.label, graph.generated, networks.TITLES[name])
         progress(case.label)
         contenders = _contenders(name, x, edge_index, options, training)
+        gc.collect()  # or the previous model would lend this one its converted graph
         # A ReLU input within rounding of zero may switch a term of a gradient on or off.
         timings = case.timings = race(contenders, options.budget, 1e-2 if training else 1e-3)
         peers = [DEFAULT, CSR, COMPILED]
