@@ -1,0 +1,214 @@
+// Graph attention in one pass per row: scores, a stable softmax and the weighted sum. Nothing is
+// kept per edge beyond the row in hand. The layout must not be tiled.
+#pragma once
+
+#include "kernels/reduction.h"
+
+namespace scv::SCV_ISA {
+
+// What the forward and backward kernels share. They take the heads in groups, one head per lane,
+// so a coefficient for every head of the group is one vector per edge.
+template <class T>
+class AttentionKernel {
+ protected:
+  static constexpr int L = kLanes<T>;
+  using V = Vector<T>;
+
+  struct HeadGroup {
+    int64_t first, count;
+  };
+
+  AttentionKernel(const Attention& args, int threads)
+      : args_(args),
+        threads_(threads),
+        channels_(args.x.width / args.heads),
+        head_stride_(padded<T>(channels_)),
+        group_stride_(smaller(args.heads, L) * head_stride_),
+        x_(args.x),
+        source_(args.source),
+        target_(args.target),
+        keep_(args.keep) {}
+
+  template <class Body>
+  void for_each_group(const Body& body) const {
+    for (int64_t first = 0; first < args_.heads; first += L) {
+      body(HeadGroup{first, smaller(L, args_.heads - first)});
+    }
+  }
+
+  // The slope of the leaky ReLU at each score.
+  SCV_INLINE V slope_at(V score) const {
+    return score > 0 ? broadcast(T{1}) : broadcast(T(args_.slope));
+  }
+
+  SCV_INLINE V dropped(V coefficient, int64_t edge, HeadGroup group) const {
+    return keep_.data ? coefficient * load(keep_[edge] + group.first) : coefficient;
+  }
+
+  // sums[head] = sum over k of coefficients[k][head] * rows[col[k]][head]. The heads of `sums` lie
+  // head_stride_ apart.
+  void weighted_sum(const Rows<T>& rows, const int32_t* col, int64_t length, const T* coefficients,
+                    HeadGroup group, T* sums) const {
+    const int64_t per_head = head_stride_ / L, vectors = group.count * per_head;
+    const Rows<T> heads = rows.from_column(group.first * channels_);
+    for (int64_t first = 0, head = 0, part = 0; first < vectors; first += kChunk) {
+      with_constant<kChunk>(vectors - first, [&](auto n) {
+        constexpr int N = n;
+        int64_t lane[N], offset[N];
+        V sum[N] = {};
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) {
+          lane[v] = head;
+          offset[v] = head * channels_ + part * L;
+          if (++part == per_head) part = 0, ++head;
+        }
+        for (int64_t k = 0; k < length; ++k) {
+          heads.from_column(offset[0]).prefetch(col[k + kAhead], N * L);
+          const T* row = heads[col[k]];
+          SCV_UNROLL
+          for (int v = 0; v < N; ++v) sum[v] += coefficients[k * L + lane[v]] * load(row + offset[v]);
+        }
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) store(sums + (first + v) * L, sum[v]);
+      });
+    }
+  }
+
+  static constexpr int64_t kAhead = 12;
+
+  const Attention& args_;
+  const int threads_;
+  const int64_t channels_, head_stride_, group_stride_;
+  const Readable<T> x_, source_, target_, keep_;
+};
+
+template <class T>
+class AttentionForward : AttentionKernel<T> {
+  using Base = AttentionKernel<T>;
+  using Base::args_, Base::channels_, Base::head_stride_, Base::L;
+  using typename Base::HeadGroup;
+  using typename Base::V;
+
+ public:
+  AttentionForward(const RunLayout& layout, const Attention& args, const Epilogue& epilogue,
+                   int threads)
+      : Base(args, threads),
+        layout_(layout),
+        averaged_(args.out.width != args.x.width),
+        output_(args.out, epilogue) {}
+
+  void run() const {
+    const int64_t groups = vectors_in<T>(args_.heads), state = 2 * L + this->group_stride_;
+    const int64_t per_worker = groups * state + layout_.longest_run * L;
+    Scratch work(this->threads_ * per_worker * sizeof(T));
+    Scratch pieces(layout_.pieces * groups * state * sizeof(T));
+    parallel_for(layout_.bands.size(), this->threads_, [&](int64_t b, int worker) {
+      const Band& band = layout_.bands[b];
+      T* own = work.as<T>() + worker * per_worker;
+      T* states = band.piece < 0 ? own : pieces.as<T>() + band.piece * groups * state;
+      for_each_run(band, [&](int64_t row, int64_t begin, int64_t end) {
+        this->for_each_group([&](HeadGroup group) {
+          attend(row, begin, end, group, own + groups * state, states + group.first / L * state);
+        });
+        if (band.piece < 0) finish(row, states, state);
+      });
+      for (const Run run : band.runs) {
+        if (!(run.flags & Run::kEmpty)) continue;
+        for (int64_t i = 0; i < run.length; ++i) write_empty(run.row + i);
+      }
+    });
+    for (const Hub& hub : layout_.hubs) {
+      T* states = pieces.as<T>() + hub.first_piece * groups * state;
+      this->for_each_group([&](HeadGroup group) {
+        T* into = states + group.first / L * state;
+        for (int64_t p = 1; p < hub.pieces; ++p) merge(into, into + p * groups * state, group);
+      });
+      finish(hub.row, states, state);
+    }
+  }
+
+ private:
+  // Leaves a state: each head's largest score, each head's sum of exp(score - largest), and then
+  // the weighted sums, not yet divided.
+  void attend(int64_t row, int64_t begin, int64_t end, HeadGroup group, T* coefficients,
+              T* state) const {
+    const int32_t* col = layout_.col.data() + begin;
+    const int64_t length = end - begin;
+    const Rows<T> source = this->source_.from_column(group.first);
+    const V target = load(this->target_[row] + group.first);
+    // Finite, so that a piece whose scores are all -inf weighs nothing instead of being NaN.
+    V largest = broadcast(std::is_same_v<T, float> ? T(-__FLT_MAX__) : T(-__DBL_MAX__)), total{};
+    for (int64_t k = 0; k < length; ++k) {
+      source.prefetch(col[k + 32], 1);
+      const V raw = load(source[col[k]]) + target, score = raw * this->slope_at(raw);
+      largest = score > largest ? score : largest;
+      store(coefficients + k * L, score);
+    }
+    for (int64_t k = 0; k < length; ++k) {
+      const V weight = exp_nonpositive(load(coefficients + k * L) - largest);
+      total += weight;
+      store(coefficients + k * L, this->dropped(weight, layout_.edge[begin + k], group));
+    }
+    store(state, largest);
+    store(state + L, total);
+    this->weighted_sum(this->x_, col, length, coefficients, group, state + 2 * L);
+  }
+
+  void merge(T* into, const T* from, HeadGroup group) const {
+    const V largest = maximum(load(into), load(from));
+    const V ours = exp_nonpositive(load(into) - largest);
+    const V theirs = exp_nonpositive(load(from) - largest);
+    store(into, largest);
+    store(into + L, ours * load(into + L) + theirs * load(from + L));
+    for (int64_t f = 0; f < group.count * head_stride_; f += L) {
+      const int64_t head = f / head_stride_, at = 2 * L + f;
+      store(into + at, ours[head] * load(into + at) + theirs[head] * load(from + at));
+    }
+  }
+
+  // Divides each head's sums by its total, and writes the heads side by side or their average.
+  void finish(int64_t row, T* states, int64_t state_size) const {
+    T* average = states + 2 * L;
+    this->for_each_group([&](HeadGroup group) {
+      T* state = states + group.first / L * state_size;
+      const V inverse = 1 / load(state + L);
+      if (args_.statistics.data) {
+        T* statistics = args_.statistics.template row<T>(row) + group.first;
+        store(statistics, load(state), group.count);
+        store(statistics + args_.heads, inverse, group.count);
+      }
+      store(state + L, averaged_ ? inverse / T(args_.heads) : inverse);
+      for (int64_t h = 0; h < group.count; ++h) {
+        const int64_t head = group.first + h;
+        for (int64_t f = 0; f < channels_; f += L) {
+          V sum[1] = {state[L + h] * load(state + 2 * L + h * head_stride_ + f)};
+          if (!averaged_) {
+            output_.write(row, head * channels_ + f, sum, channels_ - f);
+          } else {
+            store(average + f, head > 0 ? sum[0] + load(average + f) : sum[0]);
+          }
+        }
+      }
+    });
+    if (averaged_) output_.write(row, 0, average, channels_);
+  }
+
+  void write_empty(int64_t row) const {
+    output_.write(row, 0, nullptr, args_.out.width);
+    if (!args_.statistics.data) return;
+    std::memset(args_.statistics.template row<T>(row), 0, 2 * args_.heads * sizeof(T));
+  }
+
+  const RunLayout& layout_;
+  const bool averaged_;
+  const Output<T> output_;
+};
+
+inline void attention(const RunLayout& layout, const Attention& args, const Epilogue& epilogue,
+                      int threads) {
+  with_real_type(args.dtype, [&](auto element) {
+    AttentionForward<decltype(element)>(layout, args, epilogue, threads).run();
+  });
+}
+
+}  // namespace scv::SCV_ISA

@@ -1,0 +1,164 @@
+// Reading and writing rows of dense matrices, a whole vector at a time.
+#pragma once
+
+#include "kernels/kernels.h"
+#include "kernels/simd.h"
+#include "support/parallel.h"
+
+namespace scv::SCV_ISA {
+
+// The most vectors of one row that a kernel accumulates at once.
+constexpr int kChunk = 8;
+
+// Rows that may be read up to a vector past their end, so that any width runs the same loop. The
+// surplus lanes hold the next row's data and are never stored. The last few rows, where that
+// would leave the matrix, are served from a padded copy.
+template <class T>
+struct Rows {
+  const T *data, *copy;
+  int64_t stride, first_copied;
+
+  SCV_INLINE const T* operator[](int64_t row) const {
+    return row < first_copied ? data + row * stride : copy + (row - first_copied) * stride;
+  }
+  SCV_INLINE Rows from_column(int64_t column) const {
+    return {data + column, copy + column, stride, first_copied};
+  }
+  // For hints only: the address may lie where it must not be read.
+  SCV_INLINE void prefetch(int64_t row, int64_t width) const {
+    const char* address = reinterpret_cast<const char*>(data + row * stride);
+    SCV_UNROLL
+    for (int64_t byte = 0; byte < width * int64_t{sizeof(T)}; byte += 64) {
+      __builtin_prefetch(address + byte);
+    }
+  }
+};
+
+// Rows over a matrix, together with the copy that they need.
+template <class T>
+class Readable : public Rows<T> {
+ public:
+  explicit Readable(const Dense& matrix)
+      : Rows<T>{matrix.row<T>(0), matrix.row<T>(0), matrix.stride, 0} {
+    if (!matrix.data || matrix.rows == 0 || matrix.width == 0) return;
+    const int64_t copied = smaller(matrix.rows, (kLanes<T> + matrix.stride - 1) / matrix.stride);
+    storage_ = Buffer<T>((copied - 1) * matrix.stride + matrix.width + kLanes<T>);
+    std::memset(storage_.data(), 0, storage_.bytes());
+    this->first_copied = matrix.rows - copied;
+    this->copy = storage_.data();
+    std::memcpy(storage_.data(), matrix.row<T>(this->first_copied),
+                (storage_.size() - kLanes<T>) * sizeof(T));
+  }
+
+ private:
+  Buffer<T> storage_;
+};
+
+// Columns [first, first + width) of x: in place, or copied together so that they are aligned and
+// take the least room in the cache.
+template <class T>
+Rows<T> slice_of(const Rows<T>& x, int64_t rows, int64_t first, int64_t width, T* packed,
+                 int threads) {
+  if (!packed) return x.from_column(first);
+  const int64_t stride = padded<T>(width);
+  constexpr int kBytes = kLanes<T> * sizeof(T);
+  parallel_ranges(rows, kLightGrain / stride + 1, threads, [&](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) {
+      if (row + 16 < end) x.from_column(first).prefetch(row + 16, width);
+      const T* from = x[row] + first;
+      for (int64_t f = 0; f < stride; f += kLanes<T>) {
+        std::memcpy(packed + row * stride + f, from + f, kBytes);
+      }
+    }
+  });
+  return {packed, packed, stride, rows};
+}
+
+// Applies an epilogue to finished sums and stores them.
+template <class T>
+class Output {
+ public:
+  using R = Real<T>;
+
+  // `sign` undoes the negation by which a minimum is computed as a maximum.
+  Output(const Dense& out, const Epilogue& epilogue, R sign = 1)
+      : out_(out),
+        addend_(epilogue.addend),
+        bias_(epilogue.bias),
+        row_scale_(static_cast<const R*>(epilogue.row_scale)),
+        sign_(sign),
+        addend_scale_(R(epilogue.addend_scale)),
+        relu_(epilogue.relu),
+        plain_(sign == 1 && !row_scale_ && !addend_.data && !bias_.data && !relu_) {}
+
+  // Writes `count` <= N * kLanes features of a row, from `column` on.
+  template <int N>
+  SCV_INLINE void write(int64_t row, int64_t column, Vector<T> (&sum)[N], int64_t count) const {
+    if (!plain_) apply_epilogue(row, column, sum);
+    T* to = out_.row<T>(row) + column;
+    SCV_UNROLL
+    for (int v = 0; v < N - 1; ++v) store(to + v * kLanes<T>, sum[v]);
+    store(to + (N - 1) * kLanes<T>, sum[N - 1], count - (N - 1) * kLanes<T>);
+  }
+
+  // The same from memory. Without `sums`, writes what a row with no non-zeros gets.
+  void write(int64_t row, int64_t column, const R* sums, int64_t count) const {
+    for (int64_t f = 0; f < count; f += kLanes<T>) {
+      Vector<T> sum[1] = {sums ? load(sums + f) : broadcast(sign_ * 0)};
+      write(row, column + f, sum, count - f);
+    }
+  }
+
+ private:
+  template <int N>
+  SCV_INLINE void apply_epilogue(int64_t row, int64_t column, Vector<T> (&sum)[N]) const {
+    const R scale = row_scale_ ? sign_ * row_scale_[row] : sign_;
+    SCV_UNROLL
+    for (int v = 0; v < N; ++v) sum[v] *= scale;
+    if (addend_.data) {
+      const T* addend = addend_[row] + column;
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[v] += addend_scale_ * load(addend + v * kLanes<T>);
+    }
+    if (bias_.data) {
+      const T* bias = bias_[0] + column;
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[v] += load(bias + v * kLanes<T>);
+    }
+    if (relu_) {
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[v] = sum[v] < 0 ? Vector<T>{} : sum[v];
+    }
+  }
+
+  Dense out_;
+  Readable<T> addend_, bias_;
+  const R* row_scale_;
+  R sign_, addend_scale_;
+  bool relu_, plain_;
+};
+
+// The dot product of two rows that may be read past their end.
+template <class A, class B>
+SCV_INLINE Real<A> dot(const A* a, const B* b, int64_t width) {
+  Vector<A> sum{};
+  int64_t f = 0;
+  for (; f + kLanes<A> <= width; f += kLanes<A>) sum += load(a + f) * load(b + f);
+  if (f < width) sum += keep_first<A>(load(a + f) * load(b + f), width - f);
+  return add_lanes<Real<A>>(&sum);
+}
+
+// Calls body(T{}) with the element type. Only products take the half types.
+template <class Body>
+void with_real_type(DType dtype, const Body& body) {
+  dtype == DType::kFloat64 ? body(double{}) : body(float{});
+}
+
+template <class Body>
+void with_type(DType dtype, const Body& body) {
+  if (dtype == DType::kBFloat16) return body(BFloat16{});
+  if (dtype == DType::kFloat16) return body(Float16{});
+  with_real_type(dtype, body);
+}
+
+}  // namespace scv::SCV_ISA

@@ -1,0 +1,111 @@
+// What the kernels take, and the table through which they are called. The caller has checked that
+// every shape agrees with the layout.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "format/run_layout.h"
+#include "format/vector_layout.h"
+
+namespace scv {
+
+enum class DType { kFloat32, kFloat64, kBFloat16, kFloat16 };
+enum class Reduce { kSum, kMax, kMin };
+
+// A matrix with contiguous rows `stride` elements apart. An absent one has no data.
+struct Dense {
+  void* data = nullptr;
+  int64_t rows = 0, width = 0, stride = 0;
+
+  template <class T>
+  T* row(int64_t i) const {
+    return static_cast<T*>(data) + i * stride;
+  }
+};
+
+// Applied as a result is stored: relu(result * row_scale + addend * addend_scale + bias).
+struct Epilogue {
+  const void* row_scale = nullptr;
+  Dense addend, bias;
+  double addend_scale = 1;
+  bool relu = false;
+};
+
+// Values, scales and statistics have the accumulator's type: double for float64, otherwise float.
+// Values follow the layout's order of non-zeros; without them, every non-zero weighs one.
+
+// out = epilogue(A @ x).
+struct Product {
+  DType dtype;
+  Reduce reduce;
+  const void* values;
+  Dense x, out;
+  Epilogue epilogue;
+  int64_t slice;     // Features per sweep over the matrix.
+  bool pack;         // Whether a sweep first copies its slice of x to contiguous memory.
+  int64_t prefetch;  // How many non-zeros to look ahead, or 0.
+};
+
+// out[e] = <left[row of e], right[column of e]>, in the caller's order of edges.
+struct SampledProduct {
+  DType dtype;
+  Dense left, right, out;
+};
+
+// The non-zeros that attain a maximum or minimum: those with value * x == result.
+struct Winners {
+  DType dtype;
+  const void* values;
+  Dense x, result;
+};
+
+// Softmax over each row of leaky_relu(source + target), times `keep`, applied to x; per head.
+struct Attention {
+  DType dtype;
+  int64_t heads;
+  double slope;
+  Dense x, source, target;
+  Dense keep;        // Optional dropout factors, in the caller's order of edges.
+  Dense statistics;  // Per row: each head's largest score, then each head's 1 / sum.
+  Dense out;
+};
+
+struct AttentionGradients {
+  Dense out, x, source, target;  // The first is read; the others are added to.
+};
+
+// out = epilogue(x @ weight^T), in float32.
+struct Linear {
+  Dense x, weight, out;
+  Epilogue epilogue;
+};
+
+struct Kernels {
+  void (*run_product)(const RunLayout&, const Product&, int threads);
+  void (*vector_product)(const VectorLayout&, const Product&, int threads);
+  void (*sampled_product)(const RunLayout&, const SampledProduct&, int threads);
+  // Adds the number of winners to `count`.
+  void (*count_winners)(const RunLayout&, const Winners&, const Dense& count, int threads);
+  // Lowers the 64-bit `first` to the earliest winning edge.
+  void (*first_winners)(const RunLayout&, const Winners&, const Dense& first, int threads);
+  // Adds each winner's `share` to the gradients. The layout and the values are the transpose's.
+  void (*pay_winners)(const RunLayout&, const Winners&, const Dense& share, const Dense& x_gradient,
+                      const Dense& value_gradient, int threads);
+  void (*attention)(const RunLayout&, const Attention&, const Epilogue&, int threads);
+  void (*attention_backward)(const RunLayout&, const RunLayout& transposed, const Attention&,
+                             const AttentionGradients&, int threads);
+  void (*linear)(const Linear&, int threads);
+  // out = x^T @ gradient, in float32.
+  void (*linear_weight_gradient)(const Dense& x, const Dense& gradient, const Dense& out,
+                                 int threads);
+};
+
+// The instruction sets that this CPU can run, slowest first.
+std::vector<std::string> instruction_sets();
+// The fastest, until another is selected.
+const std::string& instruction_set();
+void select_instruction_set(const std::string& name);
+const Kernels& kernels();
+
+}  // namespace scv

@@ -1,0 +1,181 @@
+// The combination step, x @ weight^T, and its weight gradient. Each block of rows is multiplied
+// densely, or as a sparse product if most of it is zero, as bag-of-words features are.
+#pragma once
+
+#include "kernels/dense.h"
+
+namespace scv::SCV_ISA {
+
+constexpr int kFloats = kLanes<float>;
+// The dense kernels hold kTileRows x kTileVectors sums in registers.
+constexpr int kTileRows = 6, kTileVectors = kRegisters / 8, kPanel = kTileVectors * kFloats;
+
+// sum[m] += a[m][k * a_step] * b[k * b_stride ...], over k < depth.
+template <int N>
+SCV_INLINE void multiply_tile(const float* const (&a)[kTileRows], int64_t a_step, const float* b,
+                              int64_t b_stride, int64_t depth, Floats (&sum)[kTileRows][N]) {
+  for (int64_t k = 0; k < depth; ++k, b += b_stride) {
+    Floats row[N];
+    SCV_UNROLL
+    for (int v = 0; v < N; ++v) row[v] = load(b + v * kFloats);
+    SCV_UNROLL
+    for (int m = 0; m < kTileRows; ++m) {
+      const float factor = a[m][k * a_step];
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[m][v] += factor * row[v];
+    }
+  }
+}
+
+// The non-zeros of one row of x at a time.
+class SparseRow {
+ public:
+  static int64_t bytes(int64_t width) { return 2 * (padded<float>(width) + kFloats) * 4; }
+
+  SparseRow(char* memory, int64_t width)
+      : values(reinterpret_cast<float*>(memory)),
+        positions(reinterpret_cast<int32_t*>(memory + bytes(width) / 2)),
+        width_(width) {}
+
+  // Returns how many there are.
+  int64_t read(const float* row) {
+    int64_t count = 0, f = 0;
+    for (; f + kFloats <= width_; f += kFloats) {
+      __builtin_prefetch(row + f + 512);
+      count += append_nonzeros(load(row + f), f, values + count, positions + count);
+    }
+    if (f == width_) return count;
+    const Floats last = keep_first<float>(load(row + f), width_ - f);
+    return count + append_nonzeros(last, f, values + count, positions + count);
+  }
+
+  // The share of non-zeros in rows [begin, end), judged from the first and the middle one.
+  double density(const Rows<float>& x, int64_t begin, int64_t end) {
+    return double(read(x[begin]) + read(x[(begin + end) / 2])) / (2 * width_);
+  }
+
+  float* const values;
+  int32_t* const positions;
+
+ private:
+  const int64_t width_;
+};
+
+// Skipping a zero is only right if what it would have multiplied is finite.
+inline bool all_finite(const float* values, int64_t count) {
+  Floats poison{};
+  for (int64_t i = 0; i < count; i += kFloats) poison += load(values + i) * 0.f;
+  return nonzero_lanes(poison) == 0;
+}
+
+class LinearKernel {
+  // Per element of x, the sparse product loads a row of weights where the dense one loads a sixth.
+  static constexpr double kSparseBelow = 0.4;
+  static constexpr int64_t kBlockRows = 8 * kTileRows;
+
+ public:
+  LinearKernel(const Linear& args, int threads)
+      : args_(args),
+        threads_(threads),
+        depth_(args.x.width),
+        outputs_(args.out.width),
+        x_(args.x),
+        output_(args.out, args.epilogue),
+        panels_(padded<float>(outputs_) * depth_ * sizeof(float)) {}
+
+  void run() {
+    const bool may_skip = pack_weights();
+    Scratch sparse_rows(threads_ * SparseRow::bytes(depth_));
+    parallel_for((args_.x.rows + kBlockRows - 1) / kBlockRows, threads_, [&](int64_t b, int worker) {
+      const int64_t begin = b * kBlockRows, end = smaller(begin + kBlockRows, args_.x.rows);
+      SparseRow sparse(sparse_rows.as<char>() + worker * SparseRow::bytes(depth_), depth_);
+      // With few outputs, finding the non-zeros costs more than it saves.
+      const double limit = kSparseBelow * double(smaller(outputs_, 64)) / 64;
+      if (may_skip && sparse.density(x_, begin, end) < limit) {
+        for (int64_t row = begin; row < end; ++row) sparse_row(row, sparse);
+      } else {
+        dense_block(begin, end);
+      }
+    });
+  }
+
+ private:
+  // The weights of kPanel outputs from `first` on, transposed: one row per input.
+  float* panel(int64_t first) { return panels_.as<float>() + first * depth_; }
+  int64_t panel_width(int64_t first) const { return padded<float>(smaller(kPanel, outputs_ - first)); }
+
+  // Returns whether every weight is finite.
+  bool pack_weights() {
+    bool finite = true;
+    parallel_ranges(depth_, 128, threads_, [&](int64_t begin, int64_t end) {
+      for (int64_t first = 0; first < outputs_; first += kPanel) {
+        const int64_t width = panel_width(first);
+        float* to = panel(first) + begin * width;
+        for (int64_t j = 0; j < width; ++j) {
+          const bool real = first + j < outputs_;
+          const float* from = args_.weight.row<float>(real ? first + j : 0);
+          for (int64_t k = begin; k < end; ++k) to[(k - begin) * width + j] = real ? from[k] : 0;
+        }
+        if (!all_finite(to, (end - begin) * width)) __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
+      }
+    });
+    return finite;
+  }
+
+  void dense_block(int64_t begin, int64_t end) {
+    for (int64_t first = 0; first < outputs_; first += kPanel) {
+      with_constant<kTileVectors>(panel_width(first) / kFloats, [&](auto n) {
+        for (int64_t row = begin; row < end; row += kTileRows) dense_tile<n>(row, end, first);
+      });
+    }
+  }
+
+  template <int N>
+  __attribute__((noinline)) void dense_tile(int64_t row, int64_t end, int64_t first) {
+    const float* a[kTileRows];
+    SCV_UNROLL
+    for (int m = 0; m < kTileRows; ++m) a[m] = x_[smaller(row + m, end - 1)];
+    Floats sum[kTileRows][N] = {};
+    // In steps of a cache line, each of which fetches a line of the next tile's rows.
+    for (int64_t k = 0; k < depth_; k += 16) {
+      SCV_UNROLL
+      for (int m = 0; m < kTileRows; ++m) __builtin_prefetch(a[m] + kTileRows * x_.stride, 0, 2);
+      const int64_t step = smaller(16, depth_ - k);
+      multiply_tile(a, 1, panel(first) + k * N * kFloats, N * kFloats, step, sum);
+      SCV_UNROLL
+      for (int m = 0; m < kTileRows; ++m) a[m] += step;
+    }
+    SCV_UNROLL
+    for (int m = 0; m < kTileRows; ++m) {
+      if (row + m < end) output_.write(row + m, first, sum[m], outputs_ - first);
+    }
+  }
+
+  void sparse_row(int64_t row, SparseRow& sparse) {
+    const int64_t count = sparse.read(x_[row]);
+    for (int64_t first = 0; first < outputs_; first += kPanel) {
+      with_constant<kTileVectors>(panel_width(first) / kFloats, [&](auto n) {
+        const float* weights = panel(first);
+        constexpr int N = n;
+        Floats sum[N] = {};
+        for (int64_t i = 0; i < count; ++i) {
+          const float* from = weights + int64_t{sparse.positions[i]} * N * kFloats;
+          SCV_UNROLL
+          for (int v = 0; v < N; ++v) sum[v] += sparse.values[i] * load(from + v * kFloats);
+        }
+        output_.write(row, first, sum, outputs_ - first);
+      });
+    }
+  }
+
+  const Linear& args_;
+  const int threads_;
+  const int64_t depth_, outputs_;
+  const Readable<float> x_;
+  const Output<float> output_;
+  Scratch panels_;
+};
+
+inline void linear(const Linear& args, int threads) { LinearKernel(args, threads).run(); }
+
+}  // namespace scv::SCV_ISA

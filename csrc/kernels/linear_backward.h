@@ -1,0 +1,130 @@
+// x^T @ gradient: each thread sums over its share of the rows, and the shares are added.
+#pragma once
+
+#include "kernels/linear.h"
+#include "kernels/reduction.h"
+
+namespace scv::SCV_ISA {
+
+class WeightGradientKernel {
+  // A non-zero loads and stores a row of sums, which the dense product keeps in registers.
+  static constexpr double kSparseBelow = 0.15;
+  static constexpr int64_t kBlockRows = 96;
+
+ public:
+  WeightGradientKernel(const Dense& x, const Dense& gradient)
+      : rows_(x.rows),
+        inputs_(x.width),
+        width_(padded<float>(gradient.width)),
+        outputs_(gradient.width),
+        x_(x),
+        gradient_(gradient) {}
+
+  void run(const Dense& out, int threads) const {
+    const int64_t parts = smaller(threads, rows_ / (4 * kBlockRows) + 1);
+    // Spare rows let the last tile of inputs be whole.
+    const int64_t part_size = (inputs_ + kTileRows) * width_;
+    Scratch sums(parts * part_size * sizeof(float));
+    parallel_for(parts, threads, [&](int64_t part, int) {
+      accumulate(rows_ * part / parts, rows_ * (part + 1) / parts,
+                 sums.as<float>() + part * part_size, part_size);
+    });
+    const Output<float> output(out, {});
+    parallel_ranges(inputs_, 64, threads, [&](int64_t begin, int64_t end) {
+      for (int64_t input = begin; input < end; ++input) {
+        float* sum = sums.as<float>() + input * width_;
+        merge_partials<Sum>(sum, parts, part_size, width_);
+        output.write(input, 0, sum, outputs_);
+      }
+    });
+  }
+
+ private:
+  void accumulate(int64_t first, int64_t last, float* sums, int64_t size) const {
+    std::memset(sums, 0, size * sizeof(float));
+    Scratch memory(SparseRow::bytes(inputs_)), packed(kBlockRows * width_ * sizeof(float));
+    SparseRow sparse(memory.as<char>(), inputs_);
+    for (int64_t begin = first; begin < last; begin += kBlockRows) {
+      const int64_t rows = smaller(kBlockRows, last - begin);
+      float* block = packed.as<float>();
+      for (int64_t row = 0; row < rows; ++row) {
+        for (int64_t f = 0; f < width_; f += kFloats) {
+          const Floats lanes = load(gradient_[begin + row] + f);
+          store(at(block, row, f), keep_first<float>(lanes, outputs_ - f));
+        }
+      }
+      if (sparse.density(x_, begin, begin + rows) < kSparseBelow && is_finite(block, rows)) {
+        for (int64_t row = 0; row < rows; ++row) add_sparse(begin + row, block, row, sparse, sums);
+        continue;
+      }
+      for (int64_t f = 0; f < width_; f += kPanel) {
+        with_constant<kTileVectors>((width_ - f) / kFloats, [&](auto n) {
+          add_dense<n>(begin, rows, at(block, 0, f), sums + f, f == 0);
+        });
+      }
+    }
+  }
+
+  // A block of the gradient is packed in panels, each of which stays in the first-level cache.
+  float* at(float* block, int64_t row, int64_t f) const {
+    const int64_t first = f / kPanel * kPanel;
+    return block + first * kBlockRows + row * smaller(kPanel, width_ - first) + (f - first);
+  }
+
+  bool is_finite(float* block, int64_t rows) const {
+    for (int64_t f = 0; f < width_; f += kPanel) {
+      if (!all_finite(at(block, 0, f), rows * smaller(kPanel, width_ - f))) return false;
+    }
+    return true;
+  }
+
+  void add_sparse(int64_t row, float* block, int64_t block_row, SparseRow& sparse,
+                  float* sums) const {
+    const int64_t count = sparse.read(x_[row]);
+    for (int64_t f = 0; f < width_; f += kPanel) {
+      const float* gradient = at(block, block_row, f);
+      const int64_t width = smaller(kPanel, width_ - f);
+      for (int64_t i = 0; i < count; ++i) {
+        float* to = sums + sparse.positions[i] * width_ + f;
+        const float value = sparse.values[i];
+        for (int64_t v = 0; v < width; v += kFloats) {
+          store(to + v, load(to + v) + value * load(gradient + v));
+        }
+      }
+    }
+  }
+
+  template <int N>
+  __attribute__((noinline)) void add_dense(int64_t begin, int64_t rows, const float* panel,
+                                           float* sums, bool prefetch) const {
+    const float* block = x_.data + begin * x_.stride;
+    // The hardware cannot foresee a walk down columns, so each tile fetches its share of the
+    // next block.
+    const int64_t share = kBlockRows * kTileRows;
+    for (int64_t input = 0; input < inputs_; input += kTileRows) {
+      const float* next = block + kBlockRows * (x_.stride + input);
+      for (int64_t i = 0; prefetch && i < share; i += 16) __builtin_prefetch(next + i, 0, 2);
+      const float* a[kTileRows];
+      SCV_UNROLL
+      for (int m = 0; m < kTileRows; ++m) a[m] = block + smaller(input + m, inputs_ - 1);
+      Floats sum[kTileRows][N] = {};
+      multiply_tile(a, x_.stride, panel, N * kFloats, rows, sum);
+      SCV_UNROLL
+      for (int m = 0; m < kTileRows; ++m) {
+        float* to = sums + (input + m) * width_;
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) store(to + v * kFloats, load(to + v * kFloats) + sum[m][v]);
+      }
+    }
+  }
+
+  const int64_t rows_, inputs_, width_, outputs_;
+  const Readable<float> x_, gradient_;
+};
+
+inline void linear_weight_gradient(const Dense& x, const Dense& gradient, const Dense& out,
+                                   int threads) {
+  WeightGradientKernel(x, gradient).run(out, threads);
+}
+
+}  // namespace scv::SCV_ISA

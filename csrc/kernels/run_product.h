@@ -1,0 +1,95 @@
+// A @ x over row runs: each run is accumulated in registers.
+#pragma once
+
+#include "kernels/reduction.h"
+
+namespace scv::SCV_ISA {
+
+template <class T, class Reduction>
+class RunProduct : ProductKernel<T> {
+  using Base = ProductKernel<T>;
+  using Base::output_, Base::slice_, Base::threads_;
+  using R = Real<T>;
+  static constexpr int L = kLanes<T>;
+
+ public:
+  RunProduct(const RunLayout& layout, const Product& product, int threads)
+      : Base(product, threads), layout_(layout) {}
+
+  void run() const {
+    const int64_t per_worker = layout_.tiled ? layout_.tallest_band * kChunk * L : 0;
+    Scratch partials(threads_ * per_worker * sizeof(R)), pieces(layout_.pieces * slice_ * sizeof(R));
+    this->for_each_slice([&](const Rows<T>& x, int64_t first, int64_t width) {
+      parallel_for(layout_.bands.size(), threads_, [&](int64_t b, int worker) {
+        const Band& band = layout_.bands[b];
+        for (int64_t f = 0; f < width; f += kChunk * L) {
+          const int64_t count = smaller(kChunk * L, width - f);
+          R* partial = band.piece < 0 ? partials.as<R>() + worker * per_worker
+                                      : pieces.as<R>() + band.piece * slice_ + f;
+          with_constant<kChunk>(vectors_in<T>(count), [&](auto n) {
+            sweep_band<n>(band, x.from_column(f), partial, first + f, count);
+          });
+        }
+      });
+      for (const Hub& hub : layout_.hubs) {
+        R* sums = pieces.as<R>() + hub.first_piece * slice_;
+        merge_partials<Reduction>(sums, hub.pieces, slice_, width);
+        output_.write(hub.row, first, sums, width);
+      }
+    });
+  }
+
+ private:
+  // Computes `count` features of the band's rows, from `column` on. Rows that span tiles, and
+  // pieces of hubs, leave their sums in `partials`.
+  template <int N>
+  __attribute__((noinline)) void sweep_band(const Band& band, const Rows<T> x, R* partials,
+                                            int64_t column, int64_t count) const {
+    const int32_t* col = layout_.col.data();
+    const Weights<R> weights = this->weights_;
+    const R sign = this->sign_;
+    const int64_t ahead = this->product_.prefetch, first_row = band.first_row;
+    const uint32_t band_flags = band.piece < 0 ? 0 : uint32_t{Run::kSuspends};
+    int64_t k = band.first_nonzero;
+    for (const Run run : band.runs) {
+      if (run.flags & Run::kEmpty) {
+        for (int64_t i = 0; i < run.length; ++i) output_.write(run.row + i, column, nullptr, count);
+        continue;
+      }
+      const int64_t partial = (run.row - first_row) * N * L;
+      Vector<T> sum[N];
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[v] = broadcast(R(Reduction::kIdentity));
+      if (run.flags & Run::kResumes) {
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) __builtin_prefetch(partials + partial + v * L, 1);
+      }
+      for (const int64_t end = k + run.length; k < end; ++k) {
+        if (ahead) x.prefetch(col[k + ahead], N * L);
+        const T* source = x[col[k]];
+        const R weight = weights[k];
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) {
+          sum[v] = Reduction::update(sum[v], weight, sign, load(source + v * L));
+        }
+      }
+      // Merged last, so that the run does not wait for the earlier tiles' sums to arrive.
+      if (run.flags & Run::kResumes) {
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) {
+          sum[v] = Reduction::merge(sum[v], load(partials + partial + v * L));
+        }
+      }
+      if ((run.flags | band_flags) & Run::kSuspends) {
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) store(partials + partial + v * L, sum[v]);
+      } else {
+        output_.write(run.row, column, sum, count);
+      }
+    }
+  }
+
+  const RunLayout& layout_;
+};
+
+}  // namespace scv::SCV_ISA

@@ -1,0 +1,83 @@
+#include "python/arrays.h"
+#include "support/parallel.h"
+
+namespace scv::python {
+namespace {
+
+IndexView indices(const Array& array, int64_t count) {
+  const bool wide = array.dtype() == nb::dtype<int64_t>();
+  require(wide || array.dtype() == nb::dtype<int32_t>(), "an index", "must be int32 or int64");
+  require(array.ndim() == 1 && int64_t(array.shape(0)) == count, "an index", "has the wrong shape");
+  require(count == 0 || array.data(), "an index", "has no data");
+  return {array.data(), array.stride(0), wide};
+}
+
+// Exposes a member as a NumPy array that shares its memory and keeps its owner alive.
+template <class Owner, class T>
+void def_array(nb::class_<Owner>& type, const char* name, Buffer<T> Owner::* member) {
+  type.def_prop_ro(name, [member](Owner& owner) {
+    return nb::ndarray<nb::numpy, T>((owner.*member).data(), {size_t((owner.*member).size())});
+  });
+}
+
+template <class T>
+void permute(const Buffer<int32_t>& edge, const Dense& values, const Dense& out, bool to_layout,
+             int threads) {
+  const T* from = values.row<T>(0);
+  T* to = out.row<T>(0);
+  parallel_ranges(edge.size(), kLightGrain, threads, [&](int64_t begin, int64_t end) {
+    for (int64_t k = begin; k < end; ++k) to[to_layout ? k : edge[k]] = from[to_layout ? edge[k] : k];
+  });
+}
+
+template <class Layout>
+nb::class_<Layout> bind_layout(nb::module_& module, const char* name) {
+  return nb::class_<Layout>(module, name)
+      .def_prop_ro("nbytes", &Layout::bytes)
+      .def("to_edges", &Layout::to_edges, ReleaseGil())
+      .def(
+          "permute",
+          [](const Layout& layout, const Array& values, const Array& out, bool to_layout,
+             int threads) {
+            const bool wide = real_dtype_of(values) == DType::kFloat64;
+            (wide ? permute<double> : permute<float>)(
+                layout.edge, dense(values, "values", values.dtype(), 1, layout.shape.nnz),
+                dense(out, "out", values.dtype(), 1, layout.shape.nnz), to_layout, threads);
+          },
+          ReleaseGil());
+}
+
+}  // namespace
+
+void bind_format(nb::module_& module) {
+  auto edges = nb::class_<EdgeList>(module, "EdgeList")
+                   .def_prop_ro("rows", [](const EdgeList& self) { return self.shape.rows; })
+                   .def_prop_ro("cols", [](const EdgeList& self) { return self.shape.cols; })
+                   .def_prop_ro("nnz", [](const EdgeList& self) { return self.shape.nnz; })
+                   .def("transpose", transpose, ReleaseGil())
+                   .def("replace_self_loops", replace_self_loops, ReleaseGil());
+  def_array(edges, "row", &EdgeList::row);
+  def_array(edges, "col", &EdgeList::col);
+  module.def(
+      "copy_edges",
+      [](const Array& row, const Array& col, int64_t rows, int64_t cols, int threads) {
+        const int64_t nnz = row.size();
+        return copy_edges(indices(row, nnz), indices(col, nnz), {rows, cols, nnz}, threads);
+      },
+      ReleaseGil());
+
+  bind_layout<RunLayout>(module, "RunLayout")
+      .def(nb::init<const EdgeList&, int64_t, int64_t, int>(), ReleaseGil());
+
+  auto vectors = bind_layout<VectorLayout>(module, "VectorLayout")
+                     .def(nb::init<const EdgeList&, int64_t, bool, int>(), ReleaseGil())
+                     .def_prop_ro("vectors", &VectorLayout::vectors);
+  def_array(vectors, "blk_id", &VectorLayout::blk_id);
+  def_array(vectors, "blk_col", &VectorLayout::blk_col);
+  def_array(vectors, "blk_ptr", &VectorLayout::blk_ptr);
+  def_array(vectors, "edge", &VectorLayout::edge);
+  def_array(vectors, "tile_row", &VectorLayout::tile_row);
+  def_array(vectors, "tile_ptr", &VectorLayout::tile_ptr);
+}
+
+}  // namespace scv::python

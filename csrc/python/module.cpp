@@ -1,0 +1,21 @@
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "python/arrays.h"
+#include "support/machine.h"
+
+NB_MODULE(_core, module) {
+  using namespace scv;
+  // Graphs that are still cached at exit are not leaks.
+  nanobind::set_leak_warnings(false);
+  module.attr("MAX_INDEX") = kMaxIndex;
+  module.attr("MAX_HEIGHT") = VectorLayout::kMaxHeight;
+  module.def("cache_bytes", cache_bytes);
+  module.def("instruction_sets", instruction_sets);
+  module.def("instruction_set", instruction_set);
+  module.def("select_instruction_set", select_instruction_set);
+  module.def("advise_huge_pages",
+             [](const python::Array& array) { advise_huge_pages(array.data(), array.nbytes()); });
+  python::bind_format(module);
+  python::bind_kernels(module);
+}

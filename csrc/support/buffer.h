@@ -1,0 +1,54 @@
+// Uninitialised, cache-aligned memory that uses huge pages when it is large.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+
+namespace scv {
+
+// Asks for huge pages behind untouched memory: one page fault per 2 MB instead of one per 4 kB.
+void advise_huge_pages(void* data, size_t bytes);
+
+// Throws std::bad_alloc. Release with free().
+void* allocate(size_t bytes);
+
+template <class T>
+class Buffer {
+ public:
+  Buffer() = default;
+  explicit Buffer(int64_t size) : data_(static_cast<T*>(allocate(size * sizeof(T)))), size_(size) {}
+
+  T* data() { return data_.get(); }
+  const T* data() const { return data_.get(); }
+  T& operator[](int64_t i) { return data_.get()[i]; }
+  const T& operator[](int64_t i) const { return data_.get()[i]; }
+  int64_t size() const { return size_; }
+  int64_t bytes() const { return size_ * sizeof(T); }
+
+ private:
+  struct Free {
+    void operator()(T* data) const { std::free(data); }
+  };
+  std::unique_ptr<T, Free> data_;
+  int64_t size_ = 0;
+};
+
+// Working memory for one kernel call. The calling thread keeps a few modest blocks for its next
+// call, because faulting them in again can cost as much as a small product.
+class Scratch {
+ public:
+  explicit Scratch(int64_t bytes);
+  ~Scratch();
+
+  template <class T>
+  T* as() {
+    return reinterpret_cast<T*>(block_.data());
+  }
+
+ private:
+  Buffer<char> block_;
+};
+
+}  // namespace scv

@@ -1,0 +1,57 @@
+"""The compiled core, and how tensors are handed to it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+try:
+    import scv_torch._core as core
+except ImportError as error:
+    raise ImportError(
+        f"scv_torch's compiled core could not be loaded ({error}). Build it with `pip install .` "
+        "in the checkout. If it is installed already, Python has picked up the checkout's source "
+        "folder instead: run from another folder, or install with `pip install -e .`"
+    ) from error
+
+__all__ = ["core", "empty", "machine", "share", "with_contiguous_rows", "zeros"]
+
+_HUGE_PAGE_BYTES = 2 << 20
+
+
+def machine() -> dict[str, Any]:
+    """The instruction sets and cache sizes that the kernels see."""
+    return {
+        "instruction_set": core.instruction_set(),
+        "available_instruction_sets": core.instruction_sets(),
+        **{f"l{level}_bytes": core.cache_bytes(level) for level in (1, 2, 3)},
+    }
+
+
+def with_contiguous_rows(tensor: Tensor) -> Tensor:
+    """The vector or matrix itself if a kernel can read it in place, otherwise a copy."""
+    if tensor.is_neg() or tensor.data_ptr() % tensor.itemsize:
+        return tensor.clone(memory_format=torch.contiguous_format)
+    if tensor.is_contiguous():
+        return tensor
+    if tensor.dim() == 2 and tensor.stride(1) == 1 and tensor.stride(0) >= tensor.size(1):
+        return tensor
+    return tensor.contiguous()
+
+
+def share(tensor: Tensor | None) -> Any:
+    """An input as the core takes it, valid for one call."""
+    return None if tensor is None else to_dlpack(with_contiguous_rows(tensor))
+
+
+def empty(*shape: int, dtype: torch.dtype) -> Tensor:
+    """An output. Faulting a large one in by small pages takes longer than most kernels do."""
+    out = torch.empty(shape, dtype=dtype, device="cpu")
+    if out.nbytes >= 2 * _HUGE_PAGE_BYTES:
+        core.advise_huge_pages(to_dlpack(out))
+    return out
+
+
+def zeros(*shape: int, dtype: torch.dtype) -> Tensor:
+    return empty(*shape, dtype=dtype).zero_()

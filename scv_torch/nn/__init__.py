@@ -1,0 +1,1 @@
+"""The PyTorch Geometric integration: converting models, and running their layers on the ops."""

@@ -1,0 +1,117 @@
+"""The aggregation that to_scv installs in every layer that sums, averages or takes an extreme."""
+
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+from torch_geometric import Index
+from torch_geometric.nn.aggr import Aggregation
+
+from scv_torch.nn.lazy import LazyMessage, Recipe, gathered
+from scv_torch.nn.state import State
+from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
+from scv_torch.ops.graph import Graph
+from scv_torch.ops.product import checked_reduction, product_along
+from scv_torch.ops.segment import is_worth_converting, report_segments, segment_reduce
+
+# Where a converted layer collects, during its forward, what its aggregations ran.
+kernels_run: ContextVar[list[str] | None] = ContextVar("kernels_run", default=None)
+
+
+class SCVAggregation(Aggregation):
+    """Sum, mean, max or min aggregation on the native kernels.
+
+    Use it as ``aggr=`` in any layer, inside ``MultiAggregation``, or call it with ``index`` or
+    ``ptr``. In a converted model it also fuses messages that are ``x_j`` times a weight.
+
+    Args:
+        reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``.
+    """
+
+    def __init__(self, reduce: str = "sum") -> None:
+        super().__init__()
+        self.reduction = checked_reduction(reduce)
+        self._scv = State()
+
+    def forward(
+        self,
+        x: Tensor,
+        index: Tensor | None = None,
+        ptr: Tensor | None = None,
+        dim_size: int | None = None,
+        dim: int = -2,
+    ) -> Tensor:
+        if torch.compiler.is_compiling():
+            return self.reduce(x, index, ptr, dim_size, dim, self.reduction)
+        assert dim_size is not None  # Aggregation.__call__ fills it in.
+        out, note = self._run(x, plain_index(index), plain_index(ptr), dim_size, dim % x.dim())
+        if out is None:
+            out = self.reduce(gathered(x), index, ptr, dim_size, dim, self.reduction)
+        self._scv.last_run = note
+        notes = kernels_run.get()
+        if notes is not None:
+            notes.append(note)
+        return out
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.reduction})"
+
+    def _run(
+        self, x: Tensor, index: Tensor | None, ptr: Tensor | None, rows: int, dim: int
+    ) -> tuple[Tensor | None, str]:
+        """The result and the kernel that made it, or None and why PyG is to make it."""
+        recipe = x.recipe() if isinstance(x, LazyMessage) else None
+        if recipe is None or recipe.dim != dim:
+            x, recipe = gathered(x), None
+        reason = obstacle(None if recipe else x, index, ptr)
+        if not reason and index is None and ptr is not None:
+            index = _index_of(ptr, x.size(dim))
+        if not reason and x.dtype not in FLOAT_TYPES:
+            reason = f"the messages are {x.dtype}"
+        if not reason and not _is_index(index, x.size(dim)):
+            reason = "the index does not name one target per message"
+        if reason or index is None:
+            return None, f"PyG's scatter, because {reason}"
+        if recipe is not None:
+            return self._fused(x, recipe, index, rows), f"fused messages ({self.reduction})"
+        if not is_worth_converting(x, dim, self.reduction):
+            report_segments(self._scv.graphs, x, index, dim, rows, self.reduction)
+            return None, "PyG's scatter, because it is faster on so little data"
+        out = segment_reduce(self._scv.graphs, x, index, dim, rows, self.reduction)
+        return out, f"segment kernel ({self.reduction})"
+
+    def _fused(self, message: Tensor, recipe: Recipe, index: Tensor, rows: int) -> Tensor:
+        source, dim, weight = recipe.source.to(message.dtype), recipe.dim, recipe.weight
+        fixed = None
+        if weight is not None and weight.size(1) == 1 and not weight.requires_grad:
+            fixed, weight = weight, None
+        shape = (rows, source.size(dim))
+        graph = Graph.of(self._scv.graphs.matrix(index, recipe.index, shape, fixed))
+        if weight is not None and dim > 0:
+            # With the heads in front of the batch, each head's features lie together.
+            source = source.reshape(source.shape[:dim].numel(), shape[1], weight.size(1), -1)
+            out = product_along(graph, source.transpose(0, 2), 1, self.reduction, weight)
+            out = out.transpose(0, 2)
+        else:
+            out = product_along(graph, source, dim, self.reduction, weight)
+        return out.reshape(*message.shape[:dim], rows, *message.shape[dim + 1 :])
+
+
+def plain_index(index: Tensor | None) -> Tensor | None:
+    return index.as_tensor() if isinstance(index, Index) else index
+
+
+def _is_index(index: Tensor | None, messages: int) -> bool:
+    if index is None or index.dtype not in (torch.int32, torch.int64):
+        return False
+    return index.shape == (messages,)
+
+
+def _index_of(ptr: Tensor, messages: int) -> Tensor | None:
+    """The segment of each message, or None unless `ptr` covers exactly all of them."""
+    if ptr.dim() != 1 or len(ptr) == 0 or ptr.dtype not in (torch.int32, torch.int64):
+        return None
+    lengths = ptr.diff()
+    if (lengths < 0).any() or ptr[0] < 0 or ptr[-1] > messages:
+        raise ValueError(f"ptr must rise within [0, {messages}], the number of elements (got {ptr})")
+    return torch.repeat_interleave(lengths) if ptr[0] == 0 and ptr[-1] == messages else None

@@ -1,0 +1,78 @@
+"""What the hand-written paths share."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from scv_torch.nn.adjacency import graph_obstacle
+from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.inspection import is_plain, watched_messages
+from scv_torch.ops.dispatch import obstacle
+from scv_torch.tensor import SCVTensor
+
+UNUSUAL_LINEAR = "a linear map is uninitialised, wrapped, hooked or does not fit the features"
+
+
+class Outcome(NamedTuple):
+    """A result and the kernels that made it, or no result and the reason."""
+
+    out: Tensor | None
+    note: str
+
+
+def step_aside(reason: str) -> Outcome:
+    return Outcome(None, reason)
+
+
+class Nodes(NamedTuple):
+    """A layer's input features, and the graph's shape that they imply."""
+
+    source: Tensor
+    target: Tensor | None
+    shape: tuple[int, int]
+
+
+def nodes_of(layer: Any, x: Any, edge_index: Any, size: Any = None) -> Nodes | str:
+    """The features of a call that the hand-written paths can run, or the reason they cannot."""
+    paired = isinstance(x, tuple | list) and len(x) == 2
+    source, target = x if paired else (x, x)
+    if not isinstance(source, Tensor):
+        return "there are no source features"
+    reason = obstacle(source, target) or _layer_obstacle(layer)
+    if reason:
+        return reason
+    if source.dim() != 2 or (target is not None and target.dim() != 2):
+        return "the features are not a matrix"
+    if source.dtype not in (torch.float32, torch.float64) or torch.is_autocast_enabled("cpu"):
+        return "the precision is neither float32 nor float64"
+    if target is not None and target.dtype != source.dtype:
+        return "sources and targets differ in precision"
+    if layer.flow != "source_to_target" and (paired or size is not None):
+        return "the graph is bipartite and the flow reversed"
+
+    if target is not None:
+        rows = target.size(0)
+    elif size is not None:
+        rows = size[1]
+    else:
+        rows = edge_index.shape[0] if isinstance(edge_index, SCVTensor) else source.size(0)
+    shape = (rows, source.size(0))
+    if size is not None and (not isinstance(size[1], int) or (size[1], size[0]) != shape):
+        return "size is incomplete or is not that of the features"
+    return graph_obstacle(layer, edge_index, shape) or Nodes(source, target, shape)
+
+
+def fits(parameter: Tensor | None, like: Tensor, *shape: int) -> bool:
+    """Whether an optional parameter can go to a kernel beside these features."""
+    if parameter is None:
+        return True
+    return not obstacle(parameter) and parameter.dtype == like.dtype and parameter.shape == shape
+
+
+def _layer_obstacle(layer: Any) -> str | None:
+    if not is_plain(layer.aggr_module, SCVAggregation):
+        return "the aggregation is not a plain sum, mean, max or min"
+    if layer.node_dim not in (0, -2):
+        return "node_dim is not the first dimension"
+    return watched_messages(layer)

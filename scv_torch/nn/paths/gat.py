@@ -1,0 +1,86 @@
+"""GATConv: scores, softmax and weighted sum run as one kernel, with nothing kept per edge."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scv_torch.nn.adjacency import adjacency_for
+from scv_torch.nn.inspection import is_plain_linear
+from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
+from scv_torch.ops.epilogue import Epilogue
+from scv_torch.ops.linear import linear
+
+
+def run_gat(
+    layer: Any,
+    x: Any,
+    edge_index: Any,
+    edge_attr: Tensor | None = None,
+    size: Any = None,
+    return_attention_weights: bool | None = None,
+    *,
+    relu: bool = False,
+) -> Outcome:
+    nodes = nodes_of(layer, x, edge_index, size)
+    if isinstance(nodes, str):
+        return step_aside(nodes)
+    if return_attention_weights:
+        return step_aside("the attention weights are returned")
+    if edge_attr is not None and layer.lin_edge is not None:
+        return step_aside("the scores use edge features")
+    if layer.aggr_module.reduction != "sum":
+        return step_aside("attention is not followed by a sum")
+    source, target = nodes.source, nodes.target
+    heads, channels = layer.heads, layer.out_channels
+    width = heads * channels if layer.concat else channels
+    lin_source, lin_target = (layer.lin_src, layer.lin_dst) if layer.lin is None else [layer.lin] * 2
+    if not (
+        _maps(lin_source, source, heads * channels)
+        and (target is None or _maps(lin_target, target, heads * channels))
+        and (target is None or layer.res is None or _maps(layer.res, target, width))
+    ):
+        return step_aside(UNUSUAL_LINEAR)
+    if not (
+        fits(layer.att_src, source, 1, heads, channels)
+        and fits(layer.att_dst, source, 1, heads, channels)
+        and fits(layer.bias, source, width)
+    ):
+        return step_aside("the parameters do not fit the features")
+
+    adjacency = adjacency_for(layer, edge_index, nodes.shape)
+    mapped = linear(source, lin_source.weight)
+    if target is source and lin_target is lin_source:
+        source_score, target_score = _scores(mapped, layer.att_src, layer.att_dst).chunk(2, dim=1)
+    else:
+        source_score = _scores(mapped, layer.att_src)
+        if target is None:
+            target_score = mapped.new_zeros(nodes.shape[0], heads)
+        else:
+            target_score = _scores(linear(target, lin_target.weight), layer.att_dst)
+    residual = None if target is None or layer.res is None else linear(target, layer.res.weight)
+    out = adjacency.attend(
+        mapped,
+        (source_score, target_score),
+        self_loops=layer.add_self_loops,
+        slope=float(layer.negative_slope),
+        dropout=layer.dropout if layer.training else 0.0,
+        average=not layer.concat,
+        epilogue=Epilogue(residual, None, layer.bias, relu),
+    )
+    return Outcome(out, "fused GAT kernel")
+
+
+def _maps(module: Any, x: Tensor, outputs: int) -> bool:
+    if not is_plain_linear(module, x.dtype, x.size(1)):
+        return False
+    return module.bias is None and module.weight.size(0) == outputs > 0
+
+
+def _scores(mapped: Tensor, *vectors: Tensor) -> Tensor:
+    """Each head's dot product with each [1, heads, channels] vector.
+
+    As one product with a block-diagonal matrix, which reads `mapped` once and copies none of it.
+    """
+    diagonal = torch.eye(vectors[0].size(1), dtype=mapped.dtype, device="cpu").unsqueeze(2)
+    return linear(mapped, torch.cat([(vector * diagonal).flatten(1) for vector in vectors]))

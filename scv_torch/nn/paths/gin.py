@@ -1,0 +1,85 @@
+"""GINConv: the root term is fused, and the network's first linear map goes first if it narrows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Identity, ReLU, Sequential
+from torch_geometric.nn import MLP
+
+from scv_torch.nn.adjacency import adjacency_for
+from scv_torch.nn.inspection import is_plain, is_plain_linear
+from scv_torch.nn.paths.common import Outcome, fits, nodes_of, step_aside
+from scv_torch.ops.dispatch import obstacle
+from scv_torch.ops.epilogue import Epilogue
+from scv_torch.ops.linear import linear
+
+Step = Any  # A module, or any other callable.
+
+
+def run_gin(
+    layer: Any, x: Any, edge_index: Any, size: Any = None, *, relu: bool = False
+) -> Outcome:
+    nodes = nodes_of(layer, x, edge_index, size)
+    if isinstance(nodes, str):
+        return step_aside(nodes)
+    source, root = nodes.source, nodes.target
+    if not fits(layer.eps, source, 1) or (root is not None and root.size(1) != source.size(1)):
+        return step_aside("the root term does not fit the features")
+
+    adjacency = adjacency_for(layer, edge_index, nodes.shape)
+    reduce, steps = layer.aggr_module.reduction, _steps_of(layer.nn)
+    steps += [torch.relu] if relu else []
+    bias, fused_relu, note = None, False, f"fused GIN kernel ({reduce})"
+    if reduce in ("sum", "mean") and steps and _is_linear(steps[0], source):
+        weight = steps[0].weight
+        if weight.size(0) < weight.size(1):
+            source = linear(source, weight)
+            if root is not None:
+                root = source if root is nodes.source else linear(root, weight)
+            bias, fused_relu = steps[0].bias, _is_relu(steps, 1)
+            steps, note = steps[1 + fused_relu :], f"fused GIN kernel ({reduce}, linear map first)"
+    out = adjacency.aggregate(source, reduce, Epilogue(root, 1 + layer.eps, bias, fused_relu))
+    return Outcome(_run_steps(steps, out), note)
+
+
+def _steps_of(network: Callable[[Tensor], Tensor]) -> list[Step]:
+    """The calls that the network makes one after another, as far as they can be told."""
+    mlp: Any = network
+    if is_plain(network, Sequential):
+        return [step for child in mlp for step in _steps_of(child)]
+    if is_plain(network, Identity):
+        return []
+    if not is_plain(network, MLP) or mlp.supports_norm_batch or (mlp.training and any(mlp.dropout)):
+        return [network]
+    steps = []
+    for index, norm in enumerate(mlp.norms):
+        activation = [] if mlp.act is None else [mlp.act]
+        after = activation + _steps_of(norm) if mlp.act_first else _steps_of(norm) + activation
+        steps += [mlp.lins[index], *after]
+    return [*steps, mlp.lins[-1]] if mlp.plain_last else steps
+
+
+def _is_linear(step: Step, x: Any) -> bool:
+    if not isinstance(x, Tensor) or obstacle(x) or x.dim() != 2:
+        return False
+    return is_plain_linear(step, x.dtype, x.size(1))
+
+
+def _is_relu(steps: list[Step], index: int) -> bool:
+    return index < len(steps) and (steps[index] is torch.relu or is_plain(steps[index], ReLU))
+
+
+def _run_steps(steps: list[Step], x: Tensor) -> Tensor:
+    index = 0
+    while index < len(steps):
+        step = steps[index]
+        if _is_linear(step, x):
+            relu = _is_relu(steps, index + 1)
+            x = linear(x, step.weight, Epilogue(bias=step.bias, relu=relu))
+            index += 1 + relu
+        else:
+            x = step(x)
+            index += 1
+    return x

@@ -1,0 +1,78 @@
+"""Registering operations with torch, and knowing when the dispatcher can be skipped."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+_library = torch.library.Library("scv_torch", "DEF")
+
+PLAIN_TYPES = (Tensor, Parameter)
+FLOAT_TYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+
+
+def register(
+    name: str,
+    kernel: Callable[..., Any],
+    fake: Callable[..., Any],
+    backward: Callable[..., Any] | None = None,
+    setup_context: Callable[..., None] | None = None,
+) -> Any:
+    """Defines scv_torch::name with the signature of `kernel`, and returns the operation."""
+    schema = torch.library.infer_schema(kernel, mutates_args=())
+    _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+    # Dynamo must not look inside a kernel that a compiled function calls after a graph break.
+    _library.impl(name, torch.compiler.disable(kernel), "CPU")
+    torch.library.register_fake(f"scv_torch::{name}", fake, lib=_library)
+    if backward is not None:
+        torch.library.register_autograd(
+            f"scv_torch::{name}", backward, setup_context=setup_context, lib=_library
+        )
+    return getattr(torch.ops.scv_torch, name).default
+
+
+def is_watched(*tensors: Tensor | None) -> bool:
+    """Whether autograd or a tracer has to see a call. If not, it goes straight to the kernel,
+    which saves more time than a small product takes."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    if torch._C._len_torch_dispatch_stack():
+        return True
+    tracking = torch.is_grad_enabled()
+    for tensor in tensors:
+        if tensor is not None and (
+            type(tensor) not in PLAIN_TYPES or (tracking and tensor.requires_grad)
+        ):
+            return True
+    return False
+
+
+def active_transform() -> str | None:
+    """The name of a transform in force that these operations cannot take part in."""
+    if torch._C._are_functorch_transforms_active():
+        return "a torch.func transform"
+    if torch.autograd.forward_ad._current_level >= 0:
+        return "forward-mode differentiation"
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        # What they save must run without this package, and on other graphs.
+        return "tracing or export"
+    return None
+
+
+def obstacle(*tensors: Tensor | None) -> str | None:
+    """Why the kernels cannot take these tensors now, or None if they can."""
+    compiling = torch.compiler.is_compiling()
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if not isinstance(tensor, Tensor):
+            return f"an input is a {type(tensor).__name__}"
+        if not tensor.is_cpu:
+            return f"a tensor is on '{tensor.device}', not on the CPU"
+        if tensor.layout != torch.strided or tensor.is_nested:
+            return "a tensor is sparse or nested"
+        if not compiling and type(tensor) not in PLAIN_TYPES:
+            return f"a tensor is a {type(tensor).__name__}"
+    return active_transform()

@@ -1,0 +1,37 @@
+"""What a layer does to a result straight away, fused into the kernel's store where possible."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from scv_torch._native import share
+
+_NOTHING = (None, None, 1.0, None, False)
+
+
+class Epilogue(NamedTuple):
+    """relu(result + addend_scale * addend + bias). The addend has the result's shape."""
+
+    addend: Tensor | None = None
+    addend_scale: Tensor | None = None
+    bias: Tensor | None = None
+    relu: bool = False
+
+    def for_core(self, row_scale: Tensor | None = None) -> tuple[Any, ...]:
+        if self is NO_EPILOGUE and row_scale is None:
+            return _NOTHING
+        scale = 1.0 if self.addend_scale is None else self.addend_scale.item()
+        return share(row_scale), share(self.addend), scale, share(self.bias), self.relu
+
+    def apply_(self, result: Tensor) -> Tensor:
+        """The same in torch's operations, overwriting `result`."""
+        if self.addend is not None and self.addend_scale is not None:
+            result = result.addcmul_(self.addend, self.addend_scale)
+        elif self.addend is not None:
+            result = result.add_(self.addend)
+        if self.bias is not None:
+            result = result.add_(self.bias)
+        return result.relu_() if self.relu else result
+
+
+NO_EPILOGUE = Epilogue()

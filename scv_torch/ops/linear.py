@@ -1,0 +1,79 @@
+"""The combination step, `x @ weight.T`. Rows of x that are mostly zero run as a sparse product."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scv_torch._native import core, empty, share
+from scv_torch.ops import observe
+from scv_torch.ops.dispatch import is_watched, register
+from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
+
+# The kernel repacks the weights on every call and does not block them for the cache, so it leaves
+# short inputs and very large weights to torch.
+_FEWEST_ROWS = 64
+_MOST_WEIGHTS = 1 << 22
+
+
+def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tensor:
+    """`x` is [rows, inputs] and `weight` is [outputs, inputs]."""
+    if not torch.compiler.is_compiling() and observe.observers:
+        observe.notify(observe.Combination(x, weight.size(0)))
+    if is_watched(x, weight, *epilogue[:3]):
+        return epilogue.apply_(_linear_op(x, weight))
+    return _multiply(x, weight, epilogue)
+
+
+def _is_native(x: Tensor, weights: int) -> bool:
+    return x.dtype == torch.float32 and x.size(0) >= _FEWEST_ROWS and 0 < weights <= _MOST_WEIGHTS
+
+
+def _multiply(x: Tensor, weight: Tensor, epilogue: Epilogue) -> Tensor:
+    if not _is_native(x, weight.numel()):
+        return epilogue.apply_(x.mm(weight.t()))
+    out = empty(x.size(0), weight.size(0), dtype=x.dtype)
+    core.linear(share(x), share(weight), share(out), epilogue.for_core(), torch.get_num_threads())
+    return out
+
+
+def _linear_kernel(x: Tensor, weight: Tensor) -> Tensor:
+    return _multiply(x, weight, NO_EPILOGUE)
+
+
+def _linear_fake(x: Tensor, weight: Tensor) -> Tensor:
+    return x.new_empty(x.size(0), weight.size(0))
+
+
+def _linear_setup(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    x, weight = inputs
+    needs_x, needs_weight = ctx.needs_input_grad[:2]
+    ctx.save_for_backward(x if needs_weight else None, weight if needs_x else None)
+
+
+def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    x, weight = ctx.saved_tensors
+    to_x = None if weight is None else _linear_op(gradient, weight.t())
+    if x is None:
+        return to_x, None
+    if torch.is_grad_enabled():
+        return to_x, gradient.t().mm(x)
+    return to_x, _weight_gradient_op(x, gradient).t()
+
+
+def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:
+    if not _is_native(x, x.size(1) * gradient.size(1)):
+        return x.t().mm(gradient)
+    out = empty(x.size(1), gradient.size(1), dtype=x.dtype)
+    core.linear_weight_gradient(share(x), share(gradient), share(out), torch.get_num_threads())
+    return out
+
+
+def _weight_gradient_fake(x: Tensor, gradient: Tensor) -> Tensor:
+    return x.new_empty(x.size(1), gradient.size(1))
+
+
+_linear_op = register("linear", _linear_kernel, _linear_fake, _linear_backward, _linear_setup)
+_weight_gradient_op = register(
+    "linear_weight_gradient", _weight_gradient_kernel, _weight_gradient_fake
+)

@@ -1,0 +1,1 @@
+"""How a sparse matrix is held, planned for and recognised. Knows nothing of autograd or PyG."""

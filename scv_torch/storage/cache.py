@@ -1,0 +1,72 @@
+"""Recognises a graph by its content, so that it is converted once and is never stale.
+
+Addresses are reused and version counters miss writes through `.numpy()` and `.data`, so the key
+is a 128-bit hash of every index and weight.
+"""
+
+import ctypes
+import weakref
+from collections import deque
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+
+import torch
+import xxhash
+from torch import Tensor
+
+from scv_torch.storage.matrix import Matrix
+from scv_torch.storage.pattern import Pattern
+from scv_torch.storage.weights import FixedWeights
+
+# Every matrix that some cache holds, so that layers and models share their conversions.
+_alive: weakref.WeakValueDictionary[Hashable, Matrix] = weakref.WeakValueDictionary()
+
+
+def fingerprint(tensor: Tensor) -> Hashable:
+    tensor = tensor.resolve_neg().contiguous()
+    if tensor.numel() == 0:
+        return tensor.dtype, b""
+    # Not .numpy(), which would leave the caller's tensor unable to resize.
+    memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
+    return tensor.dtype, xxhash.xxh3_128_digest(memory)
+
+
+class GraphCache:
+    """Keeps one user's most recent graphs alive. A copy or a pickle of it starts empty."""
+
+    def __init__(self) -> None:
+        self._patterns: deque[Matrix] = deque(maxlen=8)
+        # Fewer, because some layers compute new weights on every call.
+        self._weighted: deque[Matrix] = deque(maxlen=4)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return GraphCache, ()
+
+    def matrix(
+        self, row: Tensor, col: Tensor | None, shape: tuple[int, int], weight: Tensor | None = None
+    ) -> Matrix:
+        """The matrix with non-zeros at (row[e], col[e]). Without `col`, edge e is in column e."""
+
+        def convert() -> Matrix:
+            columns = torch.arange(shape[1], dtype=torch.int32, device="cpu") if col is None else col
+            return Matrix(Pattern.from_indices(row, columns, shape))
+
+        key = (shape, fingerprint(row), None if col is None else fingerprint(col))
+        plain = _find(key, convert, self._patterns)
+        if weight is None:
+            return plain
+        return _find(
+            (key, fingerprint(weight)),
+            lambda: Matrix(plain.pattern, FixedWeights(weight.detach().flatten().clone())),
+            self._weighted,
+        )
+
+
+def _find(key: Hashable, convert: Callable[[], Matrix], recent: deque[Matrix]) -> Matrix:
+    matrix = _alive.get(key)
+    if matrix is None:
+        matrix = _alive[key] = convert()
+    with suppress(ValueError):
+        recent.remove(matrix)
+    recent.append(matrix)
+    return matrix

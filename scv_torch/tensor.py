@@ -1,0 +1,273 @@
+"""The sparse matrix that users hold."""
+
+import operator
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scv_torch._native import core
+from scv_torch.ops.dispatch import FLOAT_TYPES
+from scv_torch.ops.graph import Graph, handle_of
+from scv_torch.ops.product import checked_reduction, product_along
+from scv_torch.storage import checks, plan
+from scv_torch.storage.matrix import Matrix
+from scv_torch.storage.pattern import Order, Pattern
+from scv_torch.storage.weights import FixedWeights
+
+
+class SCVTensor:
+    """A sparse matrix in the Sparse Compressed Vector format.
+
+    It is PyG's ``adj_t``: rows are targets and columns are sources, so ``adj @ x`` sums the
+    features of each node's sources. Build one with :meth:`from_edge_index` or :meth:`from_sparse`.
+    It never changes, except that weights which require a gradient are read anew on every call.
+    """
+
+    # Keeps NumPy from treating `array @ adj` as an operation on an array of objects.
+    __array_ufunc__ = None
+
+    def __init__(self, matrix: Matrix, learned_weight: Tensor | None = None) -> None:
+        if not isinstance(matrix, Matrix):
+            raise TypeError("use SCVTensor.from_edge_index or SCVTensor.from_sparse")
+        self._graph = Graph.of(matrix, handle_of(matrix))
+        self._learned_weight = learned_weight
+
+    @classmethod
+    def from_edge_index(
+        cls,
+        edge_index: Tensor,
+        edge_weight: Tensor | None = None,
+        size: Sequence[int] | None = None,
+        height: int | None = None,
+        order: Order = "z",
+    ) -> "SCVTensor":
+        """Converts PyG's list of edges. A repeated edge stays a separate non-zero.
+
+        Args:
+            edge_index: ``[2, edges]``; sources, then targets, in any order.
+            edge_weight: ``[edges]``, in the same order. By default every edge weighs one.
+            size: ``(targets, sources)``. By default the smallest square that holds every index.
+            height: Rows per column vector, up to 65,536. By default it suits the graph and CPU.
+            order: ``"z"`` stores the tiles in Z-Morton order (SCV-Z), ``"row"`` row by row (SCV).
+        """
+        if hasattr(edge_index, "sparse_size") and isinstance(edge_index, Tensor):  # An EdgeIndex.
+            known = edge_index.sparse_size()
+            size = known[::-1] if size is None and None not in known else size
+            edge_index = edge_index.as_tensor()  # type: ignore[attr-defined]
+        checks.check_edge_index(edge_index)
+        if edge_weight is not None:
+            checks.check_edge_weight(edge_weight, edge_index.size(1))
+        if size is None:
+            nodes = max(int(edge_index.max()) + 1, 0) if edge_index.numel() else 0
+            size = (nodes, nodes)
+        pattern = Pattern.from_indices(
+            edge_index[1], edge_index[0], checks.checked_size(size), *_checked_format(height, order)
+        )
+        if edge_weight is None:
+            return cls(Matrix(pattern))
+        if edge_weight.requires_grad:
+            return cls(Matrix(pattern), edge_weight)
+        return cls(Matrix(pattern, FixedWeights(edge_weight.flatten().clone())))
+
+    @classmethod
+    def from_sparse(cls, matrix: Any, height: int | None = None, order: Order = "z") -> "SCVTensor":
+        """Converts a torch COO, CSR or CSC tensor, or a SciPy sparse matrix, without transposing."""
+        row, col, values = _entries(matrix)
+        return cls.from_edge_index(torch.stack([col, row]), values, matrix.shape, height, order)
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size((self._graph.rows, self._graph.cols))
+
+    def size(self, dim: int | None = None) -> Any:
+        return self.shape if dim is None else self.shape[dim]
+
+    @property
+    def nnz(self) -> int:
+        return self._graph.nnz
+
+    @property
+    def height(self) -> int:
+        return self._pattern.height
+
+    @property
+    def order(self) -> Order:
+        return self._pattern.order
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held now. It grows as products and the format's arrays build their layouts."""
+        return self._graph.matrix.nbytes
+
+    @property
+    def values(self) -> Tensor:
+        """The non-zeros, vector by vector."""
+        weight = self._weight()
+        if weight is None:
+            return torch.ones(self.nnz)
+        return weight[self._format_array("edge")]
+
+    @property
+    def blk_id(self) -> Tensor:
+        """Each non-zero's row within its vector."""
+        return self._format_array("blk_id")
+
+    @property
+    def blk_ptr(self) -> Tensor:
+        """Where each non-empty vector starts in :attr:`values`, and where the last one ends."""
+        return self._format_array("blk_ptr")
+
+    @property
+    def blk_row(self) -> Tensor:
+        """The first row of each non-empty vector."""
+        vectors_per_tile = self._format_array("tile_ptr").diff()
+        return (self._format_array("tile_row") * self.height).repeat_interleave(vectors_per_tile)
+
+    @property
+    def blk_col(self) -> Tensor:
+        """The column of each non-empty vector."""
+        return self._format_array("blk_col")[: self._pattern.vectors().vectors]
+
+    def matmul(self, x: Tensor, reduce: str = "sum", schedule: str = "auto") -> Tensor:
+        """Reduces each row's weighted sources. A row without any gives zero.
+
+        Args:
+            x: ``[sources]``, ``[sources, features]`` or ``[..., sources, features]``. The result
+                has its dtype.
+            reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``.
+            schedule: ``"auto"`` plans the order of work for this graph and CPU; ``"vector"``
+                follows the paper's column vectors.
+        """
+        checks.check_dense(x, "x")
+        if x.dtype not in FLOAT_TYPES:
+            raise TypeError(f"x must be float32, float64, bfloat16 or float16 (got {x.dtype})")
+        if schedule not in ("auto", "vector"):
+            raise ValueError(f"schedule must be 'auto' or 'vector' (got {schedule!r})")
+        graph, dim = self._graph, -2 if x.dim() > 1 else 0
+        if x.dim() == 0 or x.size(dim) != graph.cols:
+            raise ValueError(
+                f"x must have {graph.cols} rows, one per column of the {graph.rows} x {graph.cols} "
+                f"matrix (got shape {list(x.shape)})"
+            )
+        weight = None if self._learned_weight is None else self._learned_weight.flatten()
+        return product_along(graph, x, dim, checked_reduction(reduce), weight, schedule)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return self.matmul(x)
+
+    @classmethod
+    def __torch_function__(
+        cls,
+        function: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        if function in _PRODUCTS and args and isinstance(args[0], SCVTensor):
+            return args[0].matmul(*args[1:], **(kwargs or {}))
+        return NotImplemented
+
+    def describe_plan(self, width: int, dtype: torch.dtype = torch.float32) -> str:
+        """In a few words, the order in which ``adj @ x`` works for features of this width."""
+        return plan.describe(*plan.plan_runs(self._pattern.problem(width, dtype.itemsize)), width)
+
+    def t(self) -> "SCVTensor":
+        return SCVTensor(self._graph.matrix.transposed(), self._learned_weight)
+
+    def to_edge_index(self) -> tuple[Tensor, Tensor | None]:
+        """``edge_index`` and ``edge_weight``, in the order in which they were given."""
+        row, col = self._pattern.indices()
+        edge_index = torch.empty(2, self.nnz, dtype=torch.int64, device="cpu")
+        edge_index[0], edge_index[1] = col, row
+        return edge_index, self._weight()
+
+    def to_dense(self) -> Tensor:
+        """Repeated edges are added up."""
+        return self._to_coo().to_dense()
+
+    def to_sparse_csr(self) -> Tensor:
+        """Repeated edges are added up."""
+        return self._to_coo().coalesce().to_sparse_csr()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        edge_index, weight = self.to_edge_index()
+        weight = weight if self._learned_weight is None else self._learned_weight
+        settings = tuple(self.shape), self.height, self.order
+        return SCVTensor.from_edge_index, (edge_index, weight, *settings)
+
+    def __repr__(self) -> str:
+        weighted = self._learned_weight is not None or self._graph.matrix.weights is not None
+        return (
+            f"SCVTensor(shape={tuple(self.shape)}, nnz={self.nnz}, weighted={weighted}, "
+            f"height={self.height}, order='{self.order}')"
+        )
+
+    @property
+    def _pattern(self) -> Pattern:
+        return self._graph.matrix.pattern
+
+    def _weight(self) -> Tensor | None:
+        if self._learned_weight is not None:
+            return self._learned_weight.flatten()
+        weights = self._graph.matrix.weights
+        return None if weights is None else weights.in_edge_order().to(weights.dtype, copy=True)
+
+    def _format_array(self, name: str) -> Tensor:
+        # A copy: the kernels trust the original.
+        return torch.from_numpy(getattr(self._pattern.vectors(), name).astype("int64"))
+
+    def _to_coo(self) -> Tensor:
+        edge_index, weight = self.to_edge_index()
+        values = torch.ones(self.nnz) if weight is None else weight
+        return torch.sparse_coo_tensor(
+            edge_index.flip(0), values, self.shape, check_invariants=False
+        )
+
+
+# torch.sparse.mm hands its arguments to the builtin behind it.
+_PRODUCTS = (torch.matmul, torch.mm, torch.spmm, torch._C._sparse._sparse_mm)  # type: ignore[attr-defined]
+
+
+def _checked_format(height: int | None, order: Order) -> tuple[int | None, Order]:
+    if order not in ("z", "row"):
+        raise ValueError(f"order must be 'z' or 'row' (got {order!r})")
+    if height is None:
+        return None, order
+    if not hasattr(height, "__index__"):
+        raise TypeError(f"height must be an integer (got {height!r})")
+    if not 1 <= height <= core.MAX_HEIGHT:
+        raise ValueError(f"height must be between 1 and {core.MAX_HEIGHT} (got {height})")
+    return operator.index(height), order
+
+
+def _entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of a torch or SciPy sparse matrix."""
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    from_scipy = scipy_sparse is not None and scipy_sparse.issparse(matrix)
+    layout = getattr(matrix, "layout", None)
+    if not from_scipy and layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
+        raise TypeError(
+            "from_sparse takes a torch COO, CSR or CSC tensor or a SciPy sparse matrix "
+            f"(got {layout or type(matrix).__name__})"
+        )
+    if len(matrix.shape) != 2 or (not from_scipy and matrix.dense_dim()):
+        raise ValueError(f"the matrix must have two sparse dimensions (got {list(matrix.shape)})")
+    if from_scipy:
+        coo = matrix.tocoo()
+        return torch.tensor(coo.row), torch.tensor(coo.col), torch.tensor(coo.data)
+    if layout == torch.sparse_coo:
+        if matrix.requires_grad:  # Only a coalesced tensor's values pass a gradient back.
+            matrix = matrix.coalesce()
+        return *matrix._indices(), matrix.values() if matrix.requires_grad else matrix._values()
+    if layout == torch.sparse_csc:
+        col, row, values = _entries(matrix.t())
+        return row, col, values
+    pointers, col = matrix.crow_indices().long(), matrix.col_indices().long()
+    # torch builds these tensors without checking them.
+    lengths = pointers.diff()
+    if len(lengths) != matrix.size(0) or pointers[0] or pointers[-1] != len(col) or (lengths < 0).any():
+        raise ValueError(f"the matrix's pointers must rise from 0 to its {len(col)} non-zeros")
+    return torch.repeat_interleave(lengths), col, matrix.values()
