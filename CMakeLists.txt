@@ -24,6 +24,7 @@ add_library(scv STATIC
   csrc/support/buffer.cpp
   csrc/support/machine.cpp
   csrc/support/parallel.cpp
+  csrc/support/scratch.cpp
   csrc/format/edge_list.cpp
   csrc/format/row_sort.cpp
   csrc/format/run_layout.cpp

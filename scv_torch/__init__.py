@@ -3,6 +3,12 @@
 Importing this package adds one method, ``to_scv``, to ``torch.nn.Module``.
 """
 
+import pkgutil
+
+# Run from a checkout, Python finds this source folder first. The compiled core is then taken from
+# the installed copy.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
 import torch
 
 from scv_torch.nn.aggregation import SCVAggregation

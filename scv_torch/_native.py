@@ -1,5 +1,6 @@
 """The compiled core, and how tensors are handed to it."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,14 +11,14 @@ try:
     import scv_torch._core as core
 except ImportError as error:
     raise ImportError(
-        f"scv_torch's compiled core could not be loaded ({error}). Build it with `pip install .` "
-        "in the checkout. If it is installed already, Python has picked up the checkout's source "
-        "folder instead: run from another folder, or install with `pip install -e .`"
+        f"scv_torch's compiled core could not be loaded ({error}). "
+        "Build it with `pip install .` in the checkout."
     ) from error
 
 __all__ = ["core", "empty", "machine", "share", "with_contiguous_rows", "zeros"]
 
-_HUGE_PAGE_BYTES = 2 << 20
+_SMALLEST_RECYCLED = 1 << 18
+_DLPACK_CODES = {torch.int64: 0, torch.int32: 0, torch.bfloat16: 4}  # Other floats are 2.
 
 
 def machine() -> dict[str, Any]:
@@ -46,11 +47,10 @@ def share(tensor: Tensor | None) -> Any:
 
 
 def empty(*shape: int, dtype: torch.dtype) -> Tensor:
-    """An output. Faulting a large one in by small pages takes longer than most kernels do."""
-    out = torch.empty(shape, dtype=dtype, device="cpu")
-    if out.nbytes >= 2 * _HUGE_PAGE_BYTES:
-        core.advise_huge_pages(to_dlpack(out))
-    return out
+    """An output. A large one is recycled memory, which spares its page faults."""
+    if math.prod(shape) * dtype.itemsize < _SMALLEST_RECYCLED:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    return torch._C._from_dlpack(core.empty(shape, _DLPACK_CODES.get(dtype, 2), dtype.itemsize))
 
 
 def zeros(*shape: int, dtype: torch.dtype) -> Tensor:

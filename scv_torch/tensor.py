@@ -74,7 +74,7 @@ class SCVTensor:
 
     @classmethod
     def from_sparse(cls, matrix: Any, height: int | None = None, order: Order = "z") -> "SCVTensor":
-        """Converts a torch COO, CSR or CSC tensor, or a SciPy sparse matrix, without transposing."""
+        """Converts a torch COO, CSR or CSC tensor, or a SciPy sparse matrix, as it stands."""
         row, col, values = _entries(matrix)
         return cls.from_edge_index(torch.stack([col, row]), values, matrix.shape, height, order)
 
@@ -268,6 +268,11 @@ def _entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     pointers, col = matrix.crow_indices().long(), matrix.col_indices().long()
     # torch builds these tensors without checking them.
     lengths = pointers.diff()
-    if len(lengths) != matrix.size(0) or pointers[0] or pointers[-1] != len(col) or (lengths < 0).any():
+    if (
+        len(lengths) != matrix.size(0)
+        or pointers[0]
+        or pointers[-1] != len(col)
+        or (lengths < 0).any()
+    ):
         raise ValueError(f"the matrix's pointers must rise from 0 to its {len(col)} non-zeros")
     return torch.repeat_interleave(lengths), col, matrix.values()

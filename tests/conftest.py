@@ -6,8 +6,14 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from scv_torch._native import core
+
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
@@ -34,3 +40,19 @@ def data_root(reference_dir, tmp_path_factory):
     for folder in [root, *filter(Path.is_dir, root.rglob("*"))]:
         folder.chmod(0o755)
     return root
+
+
+@pytest.fixture(scope="module", params=core.instruction_sets())
+def instruction_set(request):
+    """Runs a module's tests on each instruction set that this CPU has."""
+    before = core.instruction_set()
+    core.select_instruction_set(request.param)
+    yield request.param
+    core.select_instruction_set(before)
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

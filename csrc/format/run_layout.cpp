@@ -78,7 +78,8 @@ class RowSplitter {
     for (size_t tile = 0; next < end; ++tile) {
       const int32_t length = std::exchange(cursor_[tile], next);
       if (length == 0) continue;
-      const uint32_t flags = (next > begin) * Run::kResumes | (next + length < end) * Run::kSuspends;
+      const uint32_t flags =
+          (next > begin) * Run::kResumes | (next + length < end) * Run::kSuspends;
       tiles[tile].push_back({make_run(row, length, flags), next});
       next += length;
     }

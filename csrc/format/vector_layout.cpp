@@ -33,7 +33,8 @@ uint64_t z_rank(const PendingTile& tile) {
 void sort_by_column(Entry* entries, int64_t count, int64_t cols) {
   constexpr int kBits = 11, kDigits = 1 << kBits;
   if (count < kDigits / 8) {
-    return std::stable_sort(entries, entries + count, [](Entry a, Entry b) { return a.col < b.col; });
+    return std::stable_sort(entries, entries + count,
+                            [](Entry a, Entry b) { return a.col < b.col; });
   }
   Buffer<Entry> copy(count);
   for (int shift = 0; (cols - 1) >> shift > 0; shift += kBits) {

@@ -66,7 +66,8 @@ class AttentionKernel {
           heads.from_column(offset[0]).prefetch(col[k + kAhead], N * L);
           const T* row = heads[col[k]];
           SCV_UNROLL
-          for (int v = 0; v < N; ++v) sum[v] += coefficients[k * L + lane[v]] * load(row + offset[v]);
+          for (int v = 0; v < N; ++v)
+            sum[v] += coefficients[k * L + lane[v]] * load(row + offset[v]);
         }
         SCV_UNROLL
         for (int v = 0; v < N; ++v) store(sums + (first + v) * L, sum[v]);

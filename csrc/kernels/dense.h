@@ -4,6 +4,7 @@
 #include "kernels/kernels.h"
 #include "kernels/simd.h"
 #include "support/parallel.h"
+#include "support/scratch.h"
 
 namespace scv::SCV_ISA {
 
@@ -47,7 +48,7 @@ class Readable : public Rows<T> {
     this->first_copied = matrix.rows - copied;
     this->copy = storage_.data();
     std::memcpy(storage_.data(), matrix.row<T>(this->first_copied),
-                (storage_.size() - kLanes<T>) * sizeof(T));
+                (storage_.size() - kLanes<T>)*sizeof(T));
   }
 
  private:

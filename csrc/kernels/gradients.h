@@ -113,7 +113,8 @@ inline void pay_winners(const RunLayout& transposed, const Winners& args, const 
           add_to(x_gradient.row<T>(source) + f, weights[k] * paid, width - f);
           to_value += keep_first<T>(paid * load(x[source] + f), width - f);
         }
-        if (value_gradient.data) *value_gradient.row<T>(transposed.edge[k]) = add_lanes<T>(&to_value);
+        if (value_gradient.data)
+          *value_gradient.row<T>(transposed.edge[k]) = add_lanes<T>(&to_value);
       });
     });
   });

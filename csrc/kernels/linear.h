@@ -86,23 +86,26 @@ class LinearKernel {
   void run() {
     const bool may_skip = pack_weights();
     Scratch sparse_rows(threads_ * SparseRow::bytes(depth_));
-    parallel_for((args_.x.rows + kBlockRows - 1) / kBlockRows, threads_, [&](int64_t b, int worker) {
-      const int64_t begin = b * kBlockRows, end = smaller(begin + kBlockRows, args_.x.rows);
-      SparseRow sparse(sparse_rows.as<char>() + worker * SparseRow::bytes(depth_), depth_);
-      // With few outputs, finding the non-zeros costs more than it saves.
-      const double limit = kSparseBelow * double(smaller(outputs_, 64)) / 64;
-      if (may_skip && sparse.density(x_, begin, end) < limit) {
-        for (int64_t row = begin; row < end; ++row) sparse_row(row, sparse);
-      } else {
-        dense_block(begin, end);
-      }
-    });
+    parallel_for(
+        (args_.x.rows + kBlockRows - 1) / kBlockRows, threads_, [&](int64_t b, int worker) {
+          const int64_t begin = b * kBlockRows, end = smaller(begin + kBlockRows, args_.x.rows);
+          SparseRow sparse(sparse_rows.as<char>() + worker * SparseRow::bytes(depth_), depth_);
+          // With few outputs, finding the non-zeros costs more than it saves.
+          const double limit = kSparseBelow * double(smaller(outputs_, 64)) / 64;
+          if (may_skip && sparse.density(x_, begin, end) < limit) {
+            for (int64_t row = begin; row < end; ++row) sparse_row(row, sparse);
+          } else {
+            dense_block(begin, end);
+          }
+        });
   }
 
  private:
   // The weights of kPanel outputs from `first` on, transposed: one row per input.
   float* panel(int64_t first) { return panels_.as<float>() + first * depth_; }
-  int64_t panel_width(int64_t first) const { return padded<float>(smaller(kPanel, outputs_ - first)); }
+  int64_t panel_width(int64_t first) const {
+    return padded<float>(smaller(kPanel, outputs_ - first));
+  }
 
   // Returns whether every weight is finite.
   bool pack_weights() {
@@ -116,7 +119,8 @@ class LinearKernel {
           const float* from = args_.weight.row<float>(real ? first + j : 0);
           for (int64_t k = begin; k < end; ++k) to[(k - begin) * width + j] = real ? from[k] : 0;
         }
-        if (!all_finite(to, (end - begin) * width)) __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
+        if (!all_finite(to, (end - begin) * width))
+          __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
       }
     });
     return finite;

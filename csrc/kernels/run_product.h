@@ -18,7 +18,8 @@ class RunProduct : ProductKernel<T> {
 
   void run() const {
     const int64_t per_worker = layout_.tiled ? layout_.tallest_band * kChunk * L : 0;
-    Scratch partials(threads_ * per_worker * sizeof(R)), pieces(layout_.pieces * slice_ * sizeof(R));
+    Scratch partials(threads_ * per_worker * sizeof(R)),
+        pieces(layout_.pieces * slice_ * sizeof(R));
     this->for_each_slice([&](const Rows<T>& x, int64_t first, int64_t width) {
       parallel_for(layout_.bands.size(), threads_, [&](int64_t b, int worker) {
         const Band& band = layout_.bands[b];

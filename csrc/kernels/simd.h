@@ -229,7 +229,8 @@ SCV_INLINE Floats exp_nonpositive(Floats x) {
   const Floats r = x - n * 0.693359375f + n * 2.12194440e-4f;  // x - n ln 2, in two parts.
   Floats series = r * (1.f / 5040) + 1.f / 720;
   SCV_UNROLL
-  for (const float term : {1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f}) series = series * r + term;
+  for (const float term : {1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f})
+    series = series * r + term;
   return x < -87.f ? Floats{} : series * Floats((Words(shifted) + 127) << 23);
 }
 

@@ -26,7 +26,8 @@ void permute(const Buffer<int32_t>& edge, const Dense& values, const Dense& out,
   const T* from = values.row<T>(0);
   T* to = out.row<T>(0);
   parallel_ranges(edge.size(), kLightGrain, threads, [&](int64_t begin, int64_t end) {
-    for (int64_t k = begin; k < end; ++k) to[to_layout ? k : edge[k]] = from[to_layout ? edge[k] : k];
+    for (int64_t k = begin; k < end; ++k)
+      to[to_layout ? k : edge[k]] = from[to_layout ? edge[k] : k];
   });
 }
 
@@ -40,9 +41,11 @@ nb::class_<Layout> bind_layout(nb::module_& module, const char* name) {
           [](const Layout& layout, const Array& values, const Array& out, bool to_layout,
              int threads) {
             const bool wide = real_dtype_of(values) == DType::kFloat64;
-            (wide ? permute<double> : permute<float>)(
-                layout.edge, dense(values, "values", values.dtype(), 1, layout.shape.nnz),
-                dense(out, "out", values.dtype(), 1, layout.shape.nnz), to_layout, threads);
+            (wide ? permute<double>
+                  : permute<float>)(layout.edge,
+                                    dense(values, "values", values.dtype(), 1, layout.shape.nnz),
+                                    dense(out, "out", values.dtype(), 1, layout.shape.nnz),
+                                    to_layout, threads);
           },
           ReleaseGil());
 }
@@ -67,7 +70,8 @@ void bind_format(nb::module_& module) {
       ReleaseGil());
 
   bind_layout<RunLayout>(module, "RunLayout")
-      .def(nb::init<const EdgeList&, int64_t, int64_t, int>(), ReleaseGil());
+      .def(nb::init<const EdgeList&, int64_t, int64_t, int>(), ReleaseGil())
+      .def_prop_ro("tasks", [](const RunLayout& self) { return self.bands.size(); });
 
   auto vectors = bind_layout<VectorLayout>(module, "VectorLayout")
                      .def(nb::init<const EdgeList&, int64_t, bool, int>(), ReleaseGil())

@@ -100,9 +100,15 @@ Attention attention_for(const RunLayout& layout, const AttentionArgs& args,
   require(heads > 0 && input.width > 0 && input.width % heads == 0, "x", "must hold whole heads");
   require(output.width == input.width || output.width * heads == input.width, "out",
           "must be as wide as all heads, or as one for their average");
-  return {real_dtype_of(x), heads, slope, input, sources,
-          dense(target, "target", type, rows, heads), dense(keep, "keep", type, nnz, heads),
-          dense(statistics, "statistics", type, rows, 2 * heads), output};
+  return {real_dtype_of(x),
+          heads,
+          slope,
+          input,
+          sources,
+          dense(target, "target", type, rows, heads),
+          dense(keep, "keep", type, nnz, heads),
+          dense(statistics, "statistics", type, rows, 2 * heads),
+          output};
 }
 
 void attention(const RunLayout& layout, const AttentionArgs& args,

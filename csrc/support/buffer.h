@@ -8,9 +8,6 @@
 
 namespace scv {
 
-// Asks for huge pages behind untouched memory: one page fault per 2 MB instead of one per 4 kB.
-void advise_huge_pages(void* data, size_t bytes);
-
 // Throws std::bad_alloc. Release with free().
 void* allocate(size_t bytes);
 
@@ -33,22 +30,6 @@ class Buffer {
   };
   std::unique_ptr<T, Free> data_;
   int64_t size_ = 0;
-};
-
-// Working memory for one kernel call. The calling thread keeps a few modest blocks for its next
-// call, because faulting them in again can cost as much as a small product.
-class Scratch {
- public:
-  explicit Scratch(int64_t bytes);
-  ~Scratch();
-
-  template <class T>
-  T* as() {
-    return reinterpret_cast<T*>(block_.data());
-  }
-
- private:
-  Buffer<char> block_;
 };
 
 }  // namespace scv

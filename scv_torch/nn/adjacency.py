@@ -42,7 +42,7 @@ class Adjacency(ABC):
         average: bool,
         epilogue: Epilogue,
     ) -> Tensor:
-        """GAT's attention; `scores` holds the sources' and the targets' terms. See ops.attention."""
+        """GAT's attention; `scores` holds the sources' and the targets' terms."""
 
 
 class LocalAdjacency(Adjacency):

@@ -1,6 +1,7 @@
 """The aggregation that to_scv installs in every layer that sums, averages or takes an extreme."""
 
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -86,7 +87,7 @@ class SCVAggregation(Aggregation):
         if weight is not None and weight.size(1) == 1 and not weight.requires_grad:
             fixed, weight = weight, None
         shape = (rows, source.size(dim))
-        graph = Graph.of(self._scv.graphs.matrix(index, recipe.index, shape, fixed))
+        graph = Graph.of(self._scv.graphs.matrix(index, recipe.nodes, shape, fixed))
         if weight is not None and dim > 0:
             # With the heads in front of the batch, each head's features lie together.
             source = source.reshape(source.shape[:dim].numel(), shape[1], weight.size(1), -1)
@@ -97,7 +98,7 @@ class SCVAggregation(Aggregation):
         return out.reshape(*message.shape[:dim], rows, *message.shape[dim + 1 :])
 
 
-def plain_index(index: Tensor | None) -> Tensor | None:
+def plain_index(index: Any) -> Any:
     return index.as_tensor() if isinstance(index, Index) else index
 
 
@@ -113,5 +114,7 @@ def _index_of(ptr: Tensor, messages: int) -> Tensor | None:
         return None
     lengths = ptr.diff()
     if (lengths < 0).any() or ptr[0] < 0 or ptr[-1] > messages:
-        raise ValueError(f"ptr must rise within [0, {messages}], the number of elements (got {ptr})")
+        raise ValueError(
+            f"ptr must rise within [0, {messages}], the number of elements (got {ptr})"
+        )
     return torch.repeat_interleave(lengths) if ptr[0] == 0 and ptr[-1] == messages else None

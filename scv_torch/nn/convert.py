@@ -13,6 +13,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch_geometric.nn import MessagePassing, aggr
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
+from scv_torch._native import core
 from scv_torch.nn import layer, stack
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.state import State
@@ -39,7 +40,7 @@ def to_scv(model: Model) -> Model:
         # torch.nn.utils.parametrize relies on being the last to have changed a module's class.
         if not convertible or is_converted(module) or is_parametrized(module):
             continue
-        module.__class__ = _converted_class(type(module))
+        module.__class__ = _converted_class(module.__class__)
         module._scv = State(warnings_given)
         aggregation = getattr(module, "aggr_module", None)
         if isinstance(module, MessagePassing) and type(aggregation) in _REDUCTIONS:
@@ -56,6 +57,7 @@ def from_scv(model: Model) -> Model:
         elif is_converted(module) and type(module) is module._scv_converted:
             module.__class__ = module._scv_original
             del module._scv
+    core.release_idle_memory()
     return model
 
 
@@ -121,7 +123,10 @@ def _unconverted_twin(module: Any) -> Module:
 
     def twin(original: Any) -> Any:
         copied = copy.copy(original)
-        copied._modules = {name: None if child is None else twin(child) for name, child in original._modules.items()}
+        copied._modules = {
+            name: None if child is None else twin(child)
+            for name, child in original._modules.items()
+        }
         return copied
 
     return from_scv(twin(module))

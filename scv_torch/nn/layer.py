@@ -1,6 +1,6 @@
 """What a converted message-passing layer does when it is called.
 
-It tries its hand-written path, if it has one. Otherwise it runs its own forward, with lazy messages.
+It tries its hand-written path, if it has one, and then its own forward with lazy messages.
 """
 
 import inspect
@@ -17,7 +17,7 @@ from torch_geometric.nn.aggr import MultiAggregation
 from scv_torch.nn.adjacency import Adjacency, check_shape
 from scv_torch.nn.aggregation import SCVAggregation, kernels_run, plain_index
 from scv_torch.nn.inspection import has_hooks, watched_messages
-from scv_torch.nn.lazy import LazyMessage
+from scv_torch.nn.lazy import LazyMessage, lazy_gather
 from scv_torch.nn.paths import PATHS
 from scv_torch.nn.paths.common import Outcome, step_aside
 from scv_torch.tensor import SCVTensor
@@ -63,7 +63,7 @@ def index_select(layer: Any, source: Tensor, index: Tensor) -> Tensor:
     """Replaces MessagePassing._index_select, through which PyG makes every x_j and x_i."""
     call = None if torch.compiler.is_compiling() else _lazy_call.get()
     if call is not None and call[0] is layer:
-        message = LazyMessage.gather(source, plain_index(index), layer.node_dim, call[1])
+        message = lazy_gather(source, plain_index(index), layer.node_dim, call[1])
         if message is not None:
             return message
     return layer._scv_original._index_select(layer, source, index)

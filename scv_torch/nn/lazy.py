@@ -19,20 +19,24 @@ from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.reference import gradients_of
 from scv_torch.storage.weights import accumulator
 
+_CPU = torch.device("cpu")
+
 
 class Recipe(NamedTuple):
-    """weight * source.index_select(dim, index), where the weight's heads share the features after
+    """weight * source.index_select(dim, nodes), where the weight's heads share the features after
     `dim` equally."""
 
     source: Tensor
-    index: Tensor
+    nodes: Tensor
     dim: int
     weight: Tensor | None  # [edges, heads]
 
     def compute(self, shape: torch.Size, dtype: torch.dtype) -> Tensor:
-        rows = _gather(self.source, self.dim, self.index)
+        rows = _gather(self.source, self.dim, self.nodes)
         if self.weight is not None:
-            rows = rows.reshape(*shape[: self.dim], *self.weight.shape, -1) * self.weight[:, :, None]
+            rows = (
+                rows.reshape(*shape[: self.dim], *self.weight.shape, -1) * self.weight[:, :, None]
+            )
         return rows.reshape(shape).to(dtype)
 
 
@@ -45,22 +49,6 @@ class LazyMessage(Tensor):
     _tracked: bool
     _source_version: int | None
     _created: list["weakref.ref[LazyMessage]"]
-
-    @staticmethod
-    def gather(
-        source: Tensor, index: Tensor, dim: int, created: list["weakref.ref[LazyMessage]"]
-    ) -> Tensor | None:
-        """The lazy source.index_select(dim, index), or None if it cannot be lazy. Every message
-        made from it is added to `created`."""
-        if obstacle(source, index) or source.dtype not in FLOAT_TYPES:
-            return None
-        if index.dtype not in (torch.int32, torch.int64) or not -source.dim() <= dim < source.dim():
-            return None
-        if index.dim() != 1 or 0 in (source.numel(), index.numel()):
-            return None
-        dim %= source.dim()
-        shape = (*source.shape[:dim], len(index), *source.shape[dim + 1 :])
-        return _new(Recipe(source, index, dim, None), shape, source.dtype, created)
 
     def recipe(self) -> Recipe | None:
         """How to compute it, or None once it has been: the value may have been changed since."""
@@ -113,6 +101,22 @@ class LazyMessage(Tensor):
             return function(*args, **(kwargs or {}))
 
 
+def lazy_gather(
+    source: Tensor, index: Tensor, dim: int, created: list["weakref.ref[LazyMessage]"]
+) -> Tensor | None:
+    """The lazy source.index_select(dim, index), or None if it cannot be lazy. Every message
+    made from it is added to `created`."""
+    if obstacle(source, index) or source.dtype not in FLOAT_TYPES:
+        return None
+    if index.dtype not in (torch.int32, torch.int64) or not -source.dim() <= dim < source.dim():
+        return None
+    if index.dim() != 1 or 0 in (source.numel(), index.numel()):
+        return None
+    dim %= source.dim()
+    shape = (*source.shape[:dim], len(index), *source.shape[dim + 1 :])
+    return _new(Recipe(source, index, dim, None), shape, source.dtype, created)
+
+
 def gathered(value: Any) -> Any:
     return value.value() if isinstance(value, LazyMessage) else value
 
@@ -158,13 +162,15 @@ class _Link(torch.autograd.Function):
         ctx: Any, source: Tensor, weight: Tensor | None, recipe: Recipe, shape: Any, dtype: Any
     ) -> Tensor:
         ctx.recipe = recipe
-        return Tensor._make_wrapper_subclass(LazyMessage, shape, dtype=dtype, device="cpu")
+        return Tensor._make_wrapper_subclass(LazyMessage, shape, dtype=dtype, device=_CPU)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         recipe = ctx.recipe
         to_source, to_weight = gradients_of(
-            lambda x, w: recipe._replace(source=x, weight=w).compute(gradient.shape, gradient.dtype),
+            lambda x, w: recipe._replace(source=x, weight=w).compute(
+                gradient.shape, gradient.dtype
+            ),
             (recipe.source, recipe.weight),
             gradient,
         )
@@ -183,7 +189,7 @@ def _new(
         with torch._C.DisableTorchFunctionSubclass():
             message = _Link.apply(recipe.source, recipe.weight, recipe, shape, dtype)
     else:
-        message = Tensor._make_wrapper_subclass(LazyMessage, shape, dtype=dtype, device="cpu")
+        message = Tensor._make_wrapper_subclass(LazyMessage, shape, dtype=dtype, device=_CPU)
     message._recipe, message._viewed, message._value = recipe, viewed, None
     message._tracked, message._source_version = tracked, _version(recipe.source)
     message._created = created

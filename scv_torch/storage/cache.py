@@ -14,6 +14,7 @@ import torch
 import xxhash
 from torch import Tensor
 
+from scv_torch.storage.checks import checked_size
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
 from scv_torch.storage.weights import FixedWeights
@@ -48,9 +49,12 @@ class GraphCache:
         """The matrix with non-zeros at (row[e], col[e]). Without `col`, edge e is in column e."""
 
         def convert() -> Matrix:
-            columns = torch.arange(shape[1], dtype=torch.int32, device="cpu") if col is None else col
+            columns = (
+                torch.arange(shape[1], dtype=torch.int32, device="cpu") if col is None else col
+            )
             return Matrix(Pattern.from_indices(row, columns, shape))
 
+        checked_size(shape)
         key = (shape, fingerprint(row), None if col is None else fingerprint(col))
         plain = _find(key, convert, self._patterns)
         if weight is None:

@@ -34,7 +34,9 @@ def run_gat(
     source, target = nodes.source, nodes.target
     heads, channels = layer.heads, layer.out_channels
     width = heads * channels if layer.concat else channels
-    lin_source, lin_target = (layer.lin_src, layer.lin_dst) if layer.lin is None else [layer.lin] * 2
+    lin_source, lin_target = (
+        (layer.lin_src, layer.lin_dst) if layer.lin is None else [layer.lin] * 2
+    )
     if not (
         _maps(lin_source, source, heads * channels)
         and (target is None or _maps(lin_target, target, heads * channels))

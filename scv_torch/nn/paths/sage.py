@@ -40,7 +40,10 @@ def run_sage(
         neighbours = adjacency.aggregate(source, reduce, NO_EPILOGUE)
         root_term = None if root is None else linear(root, layer.lin_r.weight)
         epilogue = Epilogue(root_term, None, layer.lin_l.bias, fused_relu)
-        out, note = linear(neighbours, layer.lin_l.weight, epilogue), f"fused SAGE kernel ({reduce})"
+        out, note = (
+            linear(neighbours, layer.lin_l.weight, epilogue),
+            f"fused SAGE kernel ({reduce})",
+        )
     if layer.normalize:
         out = torch.nn.functional.normalize(out, p=2.0, dim=-1)
         out = out.relu() if relu else out

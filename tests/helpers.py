@@ -1,0 +1,97 @@
+"""Random graphs, and comparisons of a converted model with the plain one."""
+
+import copy
+
+import torch
+from torch_geometric.nn import GAT, GCN, GIN, GATConv, GCNConv, GINConv, GraphSAGE, SAGEConv
+
+import scv_torch
+
+LAYERS = {
+    "gcn": GCNConv,
+    "sage": SAGEConv,
+    "sage-max": lambda inputs, outputs, **options: SAGEConv(inputs, outputs, "max", **options),
+    "gin": lambda inputs, outputs, **options: GINConv(
+        torch.nn.Sequential(torch.nn.Linear(inputs, outputs), torch.nn.ReLU()), 0.3, **options
+    ),
+    "gat": lambda inputs, outputs, **options: GATConv(inputs, outputs, heads=2, **options),
+}
+MODELS = {
+    "gcn": GCN,
+    "sage": GraphSAGE,
+    "gin": GIN,
+    "gat": lambda *sizes, **options: GAT(*sizes, heads=4, **options),
+}
+
+
+def random_edges(sources, edges, targets=None):
+    """Directed, unsorted, and with repeats and self-loops."""
+    return torch.stack(
+        [torch.randint(sources, (edges,)), torch.randint(targets or sources, (edges,))]
+    )
+
+
+def twins(module):
+    """The module with random biases, which start at zero, and a converted copy."""
+    with torch.no_grad():
+        for name, parameter in module.named_parameters():
+            if name.endswith("bias"):
+                parameter.uniform_(-1, 1)
+    return module, copy.deepcopy(module).to_scv()
+
+
+def assert_close(found, expected, tolerance=2e-5):
+    """Relative to the largest value, since the two sides add in different orders."""
+    finite = expected.detach()[expected.isfinite()]
+    scale = float(finite.abs().max()) if finite.numel() else 1.0
+    torch.testing.assert_close(
+        found, expected, rtol=tolerance, atol=tolerance * max(scale, 1e-3), equal_nan=True
+    )
+
+
+def assert_same_inference(plain, converted, *args, **kwargs):
+    with torch.no_grad():
+        assert_close(converted(*args, **kwargs), plain(*args, **kwargs))
+
+
+def outputs_and_gradients(module, *args, **kwargs):
+    leaves = []
+
+    def as_leaf(value):
+        if isinstance(value, tuple):
+            return tuple(map(as_leaf, value))
+        if isinstance(value, torch.Tensor) and value.requires_grad:
+            leaves.append(value.detach().requires_grad_())
+            return leaves[-1]
+        return value
+
+    torch.manual_seed(1)
+    out = module(*map(as_leaf, args), **{name: as_leaf(value) for name, value in kwargs.items()})
+    out = out[0] if isinstance(out, tuple) else out
+    inputs = [*leaves, *(each for each in module.parameters() if each.requires_grad)]
+    weights = torch.linspace(-1, 2, out.numel()).view(out.shape).to(out.dtype)
+    return out, *torch.autograd.grad(out, inputs, weights, materialize_grads=True)
+
+
+def assert_same(plain, converted, *args, tolerance=1e-4, **kwargs):
+    """In outputs and gradients, and again with no gradient, which takes other kernels."""
+    found = outputs_and_gradients(converted, *args, **kwargs)
+    expected = outputs_and_gradients(plain, *args, **kwargs)
+    assert_close(found[0], expected[0], tolerance)
+    # As one vector, because a gradient that is zero in theory is all rounding error.
+    flat = [torch.cat([each.flatten() for each in side[1:]]) for side in (found, expected)]
+    assert_close(*flat, tolerance)
+    with torch.no_grad():
+        torch.manual_seed(1)
+        out = converted(*args, **kwargs)
+    assert_close(out[0] if isinstance(out, tuple) else out, expected[0].detach(), tolerance)
+
+
+def last_runs(model):
+    return scv_torch.summary(model).splitlines()[1:]
+
+
+def assert_fused(model):
+    assert all("fused" in line and "scatter" not in line for line in last_runs(model)), (
+        scv_torch.summary(model)
+    )

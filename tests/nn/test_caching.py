@@ -1,0 +1,168 @@
+"""A graph is converted once, and is never stale."""
+
+import copy
+import gc
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import psutil
+import pytest
+import torch
+from helpers import MODELS, assert_close, assert_same, assert_same_inference, random_edges, twins
+from torch_geometric.nn import APPNP, GCN, GCNConv, GraphConv, SAGEConv
+
+import scv_torch
+from scv_torch import SCVTensor
+from scv_torch.storage.pattern import Pattern
+
+every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+
+WRITES = {
+    "in place": lambda tensor, new: tensor.copy_(new),
+    "numpy": lambda tensor, new: tensor.numpy().__setitem__(..., new.numpy()),
+    "data": lambda tensor, new: tensor.data.copy_(new),
+}
+
+
+def count_conversions():
+    return mock.patch.object(Pattern, "from_indices", wraps=Pattern.from_indices)
+
+
+def live_patterns():
+    return sum(type(each) is Pattern for each in gc.get_objects())
+
+
+@every_model
+def test_converted_once_for_all_layers_and_calls(model):
+    converted, x, edge_index = model(8, 8, 3).to_scv(), torch.randn(31, 8), random_edges(31, 97)
+    gc.collect()
+    with count_conversions() as conversions:
+        for _ in range(3):
+            converted(x, edge_index.clone())
+    assert conversions.call_count == 1
+
+
+def test_a_fresh_but_equal_edge_index_is_recognised():
+    converted, x, edge_index = APPNP(4, 0.1).to_scv(), torch.randn(32, 8), random_edges(32, 97)
+    with count_conversions() as conversions:
+        converted(x, edge_index), converted(x, edge_index)
+    assert conversions.call_count == 1
+
+
+@pytest.mark.parametrize("layer", [GCNConv, GraphConv])
+@pytest.mark.parametrize("write", WRITES.values(), ids=WRITES)
+def test_changes_in_place_are_seen(layer, write):
+    plain, converted = twins(layer(8, 4))
+    x, edge_index, weight = torch.randn(30, 8), random_edges(30, 200), torch.rand(200)
+    assert_same_inference(plain, converted, x, edge_index, weight)
+    write(edge_index[0, 117:118], (edge_index[0, 117:118] + 1) % 30)
+    assert_same_inference(plain, converted, x, edge_index, weight)
+    write(weight[3:4], torch.tensor([9.0]))
+    assert_same_inference(plain, converted, x, edge_index, weight)
+
+
+def test_same_edges_with_more_nodes():
+    plain, converted = twins(GCNConv(8, 4))
+    edge_index = random_edges(10, 40)
+    for nodes in (10, 15):
+        assert_same_inference(plain, converted, torch.randn(nodes, 8), edge_index)
+
+
+@every_model
+def test_inference_mode_and_then_training(model):
+    plain, converted = twins(model(8, 8, 2))
+    x, edge_index = torch.randn(30, 8), random_edges(30, 200)
+    with torch.inference_mode():
+        assert_same_inference(plain, converted, x.clone(), edge_index.clone())
+        adj = SCVTensor.from_edge_index(edge_index, size=(30, 30))
+        assert_close(converted(x, adj), plain(x, edge_index))
+    assert_same(plain, converted, x, edge_index)
+    converted(x, adj).sum().backward()
+
+
+def test_thousands_of_batches_at_one_address():
+    plain, converted = twins(SAGEConv(8, 4))
+    x, edge_index = torch.randn(500, 8), random_edges(500, 3000)
+    before = live_patterns()
+    for batch in range(2000):
+        edge_index.random_(500)
+        assert_same_inference(plain, converted, x, edge_index)
+        if batch == 100:
+            memory = psutil.Process().memory_info().rss
+    assert live_patterns() - before <= 8
+    # Keeping every batch would take 60 MB.
+    assert psutil.Process().memory_info().rss - memory < 15 << 20
+
+
+@pytest.mark.parametrize("drop", ["del", "from_scv"])
+def test_graphs_die_with_their_model(drop):
+    gc.collect()
+    before, model = live_patterns(), GCN(8, 8, 2).to_scv()
+    model(torch.randn(30, 8), random_edges(30, 201)).sum().backward()
+    assert live_patterns() > before
+    model = scv_torch.from_scv(model) if drop == "from_scv" else None
+    assert live_patterns() == before
+
+
+def test_a_graph_lives_until_its_backward_pass():
+    x, edge_index = torch.randn(30, 8, requires_grad=True), random_edges(30, 200)
+    out = SCVTensor.from_edge_index(edge_index, size=(30, 30)) @ x
+    gc.collect()
+    out.sum().backward()
+    assert x.grad[:, 0].tolist() == torch.bincount(edge_index[0], minlength=30).tolist()
+
+
+def test_cached_gcn_keeps_its_first_graph():
+    plain, converted = twins(GCNConv(8, 4, cached=True))
+    x, first, second = torch.randn(30, 8), random_edges(30, 200), random_edges(30, 90)
+    assert_close(converted(x, first), plain(x, first))
+    assert_close(converted(x, second), plain(x, first))
+    assert_close(scv_torch.from_scv(copy.deepcopy(converted))(x, second), plain(x, first))
+    for layer in (plain, converted):
+        torch.manual_seed(3)
+        layer.reset_parameters()
+    assert_same(plain, converted, x, second)
+
+
+@pytest.mark.parametrize(
+    "make", [*MODELS.values(), lambda *_: APPNP(2, 0.1)], ids=[*MODELS, "appnp"]
+)
+def test_one_model_in_several_threads(make):
+    plain, converted = twins(make(16, 16, 2))
+    x, graphs = torch.randn(400, 16), [random_edges(400, 5000) for _ in range(12)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda edges: converted(x, edges), graphs * 4))
+    for out, edge_index in zip(results, graphs * 4, strict=True):
+        assert_close(out, plain(x, edge_index))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_loader_workers():
+    plain, converted = twins(GCN(16, 16, 2).requires_grad_(False))
+    x, graphs = torch.randn(400, 16), [random_edges(400, 9000) for _ in range(4)]
+    converted(x, graphs[0])  # Starts the thread pool before the fork.
+    loader = torch.utils.data.DataLoader(
+        graphs,
+        batch_size=None,
+        num_workers=2,
+        collate_fn=lambda edges: converted(x, edges),
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    for out, edge_index in zip(loader, graphs, strict=True):
+        assert_close(out, plain(x, edge_index))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_that_keeps_its_thread_count_does_not_hang():
+    adj, x = SCVTensor.from_edge_index(random_edges(400, 90000)), torch.randn(400, 16)
+    expected = (adj @ x).tolist()
+
+    def check():
+        assert (adj @ x).tolist() == expected
+
+    child = multiprocessing.get_context("fork").Process(target=check, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0

@@ -1,0 +1,45 @@
+import copy
+
+import pytest
+import torch
+from helpers import MODELS, assert_fused, assert_same_inference, twins
+from torch_geometric.nn import GCN
+from torch_geometric.transforms import NormalizeFeatures
+
+from scv_torch import datasets
+
+
+@pytest.mark.parametrize("name", ["cora", "citeseer", "photo", "computers"])
+def test_the_four_models_match_pyg(data_root, name):
+    data = datasets.load(name, data_root, download=False)
+    for model in MODELS.values():
+        plain, converted = twins(model(data.num_features, 64, 2, 16).eval())
+        assert_same_inference(plain, converted, data.x, data.edge_index)
+        assert_fused(converted)
+
+
+@pytest.fixture(scope="module")
+def cora(data_root):
+    return NormalizeFeatures()(datasets.load("cora", data_root, download=False))
+
+
+def train(model, data, epochs=200):
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=5e-4)
+    for _ in range(epochs):
+        optimiser.zero_grad()
+        out = model(data.x, data.edge_index)
+        torch.nn.functional.cross_entropy(out[data.train_mask], data.y[data.train_mask]).backward()
+        optimiser.step()
+    return model.eval()
+
+
+@torch.no_grad()
+def accuracy(model, data):
+    correct = model(data.x, data.edge_index).argmax(1) == data.y
+    return 100 * float(correct[data.test_mask].float().mean())
+
+
+def test_a_trained_gcn_keeps_its_accuracy(cora):
+    plain = train(GCN(cora.num_features, 16, 2, 7, dropout=0.5), cora)
+    assert accuracy(plain, cora) > 79
+    assert accuracy(copy.deepcopy(plain).to_scv(), cora) == accuracy(plain, cora)

@@ -1,0 +1,210 @@
+"""Every kernel against a dense reference, on every instruction set that this CPU has."""
+
+from unittest import mock
+
+import pytest
+import torch
+from helpers import assert_close, random_edges
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scv_torch import SCVTensor
+from scv_torch.ops import reference
+from scv_torch.ops.attention import attention
+from scv_torch.ops.epilogue import Epilogue
+from scv_torch.ops.linear import linear
+from scv_torch.ops.product import product
+from scv_torch.storage import plan
+
+pytestmark = pytest.mark.usefixtures("instruction_set")
+
+REDUCTIONS = ["sum", "mean", "max", "min"]
+TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12, torch.bfloat16: 8e-3, torch.float16: 1e-3}
+widths = st.sampled_from([0, 1, 3, 7, 16, 47, 64, 100, 129, 260])
+real_types = st.sampled_from([torch.float32, torch.float64])
+
+
+@st.composite
+def graphs(draw):
+    """(edge_index, rows, cols), sometimes with a row and a column long enough to be split."""
+    torch.manual_seed(draw(st.integers(0, 1000)))
+    rows, cols = draw(st.integers(1, 150)), draw(st.integers(1, 150))
+    edge_index = random_edges(cols, draw(st.sampled_from([0, 1, 40, 400, 3000])), rows)
+    if draw(st.integers(0, 4)) == 0:
+        into_hub, from_hub = random_edges(cols, 9000, 1), random_edges(1, 5000, rows)
+        edge_index = torch.cat(
+            [edge_index, into_hub + torch.tensor([[0], [rows // 2]]), from_hub], 1
+        )
+    return edge_index, rows, cols
+
+
+def tolerance(dtype, edge_index):
+    """A float32 sum's rounding error grows with the number of its terms."""
+    longest = int(edge_index[1].bincount(minlength=1).max())
+    return max(TOLERANCE[dtype], 0 if dtype == torch.float64 else longest * 2**-25)
+
+
+def dense_product(edge_index, weight, rows, x, reduce):
+    """Row by row, in float64."""
+    messages = x.double()[edge_index[0]] * (1 if weight is None else weight.double()[:, None])
+    out = torch.zeros(rows, x.size(1), dtype=torch.float64)
+    function = {"sum": torch.sum, "mean": torch.mean, "max": torch.amax, "min": torch.amin}[reduce]
+    for row in edge_index[1].unique():
+        out[row] = function(messages[edge_index[1] == row], dim=0)
+    return out.to(x.dtype)
+
+
+@pytest.mark.parametrize("schedule", ["auto", "vector"])
+@pytest.mark.parametrize("reduce", REDUCTIONS)
+@settings(max_examples=25)
+@given(
+    graphs(),
+    widths,
+    st.sampled_from(list(TOLERANCE)),
+    st.booleans(),
+    st.sampled_from([None, 1, 5, 64]),
+    st.sampled_from(["z", "row"]),
+)
+def test_product(reduce, schedule, graph, width, dtype, weighted, height, order):
+    edge_index, rows, cols = graph
+    weight = torch.randn(edge_index.size(1)) if weighted else None
+    x = torch.randn(cols, width).to(dtype)
+    adj = SCVTensor.from_edge_index(edge_index, weight, (rows, cols), height, order)
+    expected = dense_product(edge_index, weight, rows, x, reduce)
+    assert_close(adj.matmul(x, reduce, schedule), expected, tolerance(dtype, edge_index))
+
+
+@settings(max_examples=120)
+@given(
+    graphs(),
+    widths,
+    st.sampled_from(list(TOLERANCE)),
+    st.sampled_from(REDUCTIONS),
+    st.builds(plan.Tiling, st.sampled_from([0, 1, 16, 64]), st.sampled_from([1, 3, 50])),
+    st.builds(
+        plan.Sweep, st.sampled_from([1, 16, 64, 999]), st.booleans(), st.sampled_from([0, 16])
+    ),
+    st.sampled_from([1, 2, 3, 5]),
+)
+def test_product_under_any_plan(set_threads, graph, width, dtype, reduce, tiling, sweep, threads):
+    """Small graphs never get the plans of large ones, so those are forced here."""
+    set_threads(threads)
+    edge_index, rows, cols = graph
+    weight, x = torch.randn(edge_index.size(1)), torch.randn(cols, width).to(dtype)
+    adj = SCVTensor.from_edge_index(edge_index, weight, (rows, cols))
+    expected = dense_product(edge_index, weight, rows, x, reduce)
+    with (
+        mock.patch.object(plan, "plan_runs", return_value=(tiling, sweep)),
+        mock.patch.object(plan, "plan_vectors", return_value=sweep),
+    ):
+        assert_close(adj.matmul(x, reduce), expected, tolerance(dtype, edge_index))
+        assert torch.equal(adj.to_edge_index()[0], edge_index)
+        assert_close(adj.matmul(x, reduce, "vector"), expected, tolerance(dtype, edge_index))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_types_convert_exactly(dtype):
+    """Every bit pattern in, and rounding to nearest even out."""
+    x = torch.arange(-(2**15), 2**15).short().view(dtype).view(1, -1)
+    for weight in (1.0, 1.5, 0.3):
+        adj = SCVTensor.from_edge_index(torch.zeros(2, 1, dtype=torch.long), torch.tensor([weight]))
+        expected = (x.float() * weight).to(dtype)
+        torch.testing.assert_close(adj @ x, expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("schedule", ["auto", "vector"])
+@pytest.mark.parametrize("reduce", REDUCTIONS)
+@pytest.mark.parametrize("poison", [float("nan"), float("inf"), -float("inf")])
+def test_nan_and_inf_reach_their_neighbours_only(reduce, schedule, poison):
+    edge_index, x = random_edges(40, 120), torch.randn(40, 7)
+    x[5, 0] = x[39, 6] = poison
+    adj = SCVTensor.from_edge_index(edge_index, size=(40, 40))
+    assert_close(adj.matmul(x, reduce, schedule), dense_product(edge_index, None, 40, x, reduce))
+
+
+def gradients(function, inputs):
+    inputs = [each.detach().requires_grad_() for each in inputs]
+    out = function(*inputs)
+    direction = torch.linspace(-1, 2, out.numel(), dtype=out.dtype).view(out.shape)
+    return out, *torch.autograd.grad(out, inputs, direction)
+
+
+@settings(max_examples=50)
+@given(
+    graphs(),
+    st.integers(1, 3),
+    st.sampled_from([1, 5, 16, 37]),
+    st.sampled_from(REDUCTIONS),
+    real_types,
+)
+def test_product_gradients(graph, heads, channels, reduce, dtype):
+    edge_index, rows, cols = graph
+    graph = SCVTensor.from_edge_index(edge_index, size=(rows, cols))._graph
+    # Small integers, for plenty of ties.
+    shapes = (cols, heads * channels), (graph.nnz, heads)
+    inputs = [torch.randint(-2, 3, shape).to(dtype) for shape in shapes]
+    found = gradients(lambda x, weight: product(graph, x, reduce, weight), inputs)
+    expected = gradients(lambda x, w: reference.product(graph.matrix, x, w, reduce), inputs)
+    for pair in zip(found, expected, strict=True):
+        assert_close(*pair, 10 * TOLERANCE[dtype])
+
+
+@settings(max_examples=50)
+@given(
+    graphs(),
+    st.sampled_from([1, 3, 8, 19]),
+    st.sampled_from([1, 4, 16, 21]),
+    real_types,
+    st.booleans(),
+)
+def test_attention(graph, heads, channels, dtype, average):
+    edge_index, rows, cols = graph
+    graph = SCVTensor.from_edge_index(edge_index, size=(rows, cols))._graph
+    shapes = (cols, heads * channels), (cols, heads), (rows, heads)
+    inputs = [2 * torch.randn(shape, dtype=dtype) for shape in shapes]
+
+    def dense(x, source, target):
+        counts = torch.zeros(rows, cols).double()
+        counts.index_put_(tuple(edge_index.flip(0)), torch.tensor(1.0).double(), accumulate=True)
+        score = torch.nn.functional.leaky_relu(target[:, None] + source[None], 0.2)
+        weight = counts[:, :, None] * score.exp()
+        weight = weight / (weight.sum(1, keepdim=True) + 1e-100)
+        out = torch.einsum("ijh,jhc->ihc", weight, x.view(cols, heads, channels))
+        return out.mean(1) if average else out.flatten(1)
+
+    found = gradients(lambda *args: attention(graph, *args, 0.2, average=average), inputs)
+    expected = gradients(dense, [each.double() for each in inputs])
+    assert_close(found[0].double(), expected[0], 10 * TOLERANCE[dtype])
+    flat = [torch.cat([each.flatten().double() for each in side[1:]]) for side in (found, expected)]
+    assert_close(*flat, 10 * TOLERANCE[dtype])
+    assert_close(attention(graph, *inputs, 0.2, average=average), found[0].detach())
+
+
+@settings(max_examples=50)
+@given(
+    st.sampled_from([1, 64, 101, 900]),
+    st.sampled_from([1, 5, 16, 131]),
+    st.sampled_from([1, 7, 64, 150]),
+    st.sampled_from([0, 0.02, 0.3, 1]),
+)
+def test_linear(rows, inputs, outputs, density):
+    x = torch.randn(rows, inputs) * (torch.rand(rows, inputs) < density)
+    weight, addend, bias = (
+        torch.randn(outputs, inputs),
+        torch.randn(rows, outputs),
+        torch.randn(outputs),
+    )
+    found = linear(x, weight, Epilogue(addend, torch.tensor([0.5]), bias, relu=True))
+    assert_close(found, (x @ weight.t() + 0.5 * addend + bias).relu())
+    expected = gradients(torch.nn.functional.linear, [x, weight])
+    for pair in zip(gradients(linear, [x, weight]), expected, strict=True):
+        assert_close(*pair)
+
+
+def test_sparse_linear_does_not_skip_zero_times_infinity():
+    x, weight = torch.zeros(200, 64), torch.randn(64, 64, requires_grad=True)
+    gradient = torch.randn(200, 64)
+    gradient[7, 3] = weight.data[2, 9] = float("inf")
+    out = linear(x, weight)
+    assert_close(out.detach(), x @ weight.detach().t())
+    assert_close(torch.autograd.grad(out, weight, gradient)[0], gradient.t() @ x)
