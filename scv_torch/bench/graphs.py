@@ -1,5 +1,6 @@
 """The graphs that suites run on, each loaded only when its turn comes."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ import torch
 from torch_geometric.data import Data
 
 from scv_torch import datasets
+from scv_torch.bench.options import progress
 from scv_torch.datasets import catalog
 
 STAR_LEAVES = 1_000_000
@@ -29,33 +31,60 @@ class Graph:
 def select(
     names: Sequence[str], root: Path | None, download: bool, required: bool
 ) -> tuple[list[Graph], list[str]]:
-    """The named graphs, and notes on those left out. If `required`, a missing one is an error."""
-    graphs, missing = [], []
+    """The graphs for these names or files, and notes on what was read or left out.
+
+    If `required`, a missing graph is an error.
+    """
+    graphs, notes, missing = [], [], []
     for name in dict.fromkeys(names):
-        if graph := _find(name, root, download):
+        if name.lower() != "star" and catalog.key_of(name) is None:
+            graph, note = from_file(name)
             graphs.append(graph)
+            notes.append(note)
+        elif named := _find(name.lower(), root, download):
+            graphs.append(named)
+            if named.stands_in_for and root:
+                title = named.stands_in_for.title
+                notes.append(f"The real {title} is not in {root}, so its stand-in is used.")
         else:
             missing.append(catalog.find(name).title)
     if not missing:
-        return graphs, []
+        return graphs, notes
     where = f"not found in {root}" if root else "real graphs need a data folder"
     advice = "Pass --root DIR, and --download to fetch what is not there yet."
     if required:
         raise FileNotFoundError(f"{', '.join(missing)}: {where}. {advice}")
-    return graphs, [f"Left out {', '.join(missing)}: {where}. {advice}"]
+    return graphs, [*notes, f"Left out {', '.join(missing)}: {where}. {advice}"]
 
 
 def real(name: str, root: Path, download: bool) -> Graph:
     spec = catalog.find(name)
     load = partial(datasets.load, name, root, download)
-    return Graph(spec.title, False, load, spec.features or Graph.features, spec.edges)
+    edges = spec.real_edges or spec.edges
+    return Graph(spec.title, False, load, spec.features or Graph.features, edges)
+
+
+def from_file(name: str) -> tuple[Graph, str]:
+    """A user's graph, read at once so that a mistake shows early, and a note on what it holds."""
+    path = Path(name).expanduser()
+    if not path.exists():
+        names = ", ".join(catalog.GRAPHS)
+        raise FileNotFoundError(f"unknown graph {name!r}: it is neither a file nor one of {names}")
+    progress(f"reading {path}")
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        data = datasets.read_graph(path)
+    note = f"Read {data.num_nodes:,} nodes and {data.num_edges:,} edges from {path}."
+    if data.edge_weight is not None:
+        note += " Its weights are not used."
+    note = " ".join([note, *(f"{doubt.message}." for doubt in doubts or ())])
+    return Graph(name, False, lambda: data, edges=data.num_edges), note
 
 
 def _find(name: str, root: Path | None, download: bool) -> Graph | None:
     if name == "star":
         return Graph("star (generated)", True, _star, edges=2 * STAR_LEAVES)
     spec = catalog.find(name)
-    if root and spec.sources and (download or spec.source_in(root)):
+    if root and (download or spec.source_in(root)):
         return real(name, root, download)
     if spec.communities:
         load = partial(datasets.stand_in, name)

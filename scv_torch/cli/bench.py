@@ -11,12 +11,16 @@ suites:
 
 graphs:
   real, from --root:    cora citeseer pubmed photo computers ogbl-ddi
-  generated stand-ins:  arxiv proteins products reddit, and star
+  real or a stand-in:   corafull arxiv mag proteins products reddit
+                        (a labelled stand-in, unless it is in --root or --download is given)
+  generated:            star
+  your own file:        an edge list (CSV, TSV or spaces), Matrix Market or SciPy .npz
 
 Every result is checked before it is timed. A whole suite takes a few minutes.
 
 examples:
   scv-torch bench --graph arxiv
+  scv-torch bench models --graph edges.csv.gz
   scv-torch bench kernels --root data --download --width 16 128 --reduce sum max
   scv-torch bench models --root data --tuned --model gcn gat --save models.json
 """
@@ -39,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "suite", nargs="?", default="kernels", choices=SUITES, metavar="SUITE", help="see above"
     )
-    add_list("--graph", "graphs to run on (default: the suite's own)", metavar="NAME")
+    add_list("--graph", "names or files (default: the suite's own)", type=str, metavar="GRAPH")
     arguments.add_root(parser)
     parser.add_argument("--download", action="store_true", help="fetch missing graphs into --root")
     add_list("--model", "models to run (default: all; for memory, gcn and gat)", choices=MODELS)
@@ -88,8 +92,8 @@ def run(args: argparse.Namespace) -> None:
     names = args.graph or suite.graphs
     if suite.own_graphs is None:
         chosen, notes = graphs.select(names, args.root, args.download, required=bool(args.graph))
-    elif set(names) <= set(suite.own_graphs):
-        chosen, notes = [suite.own_graphs[name] for name in names], []
+    elif set(map(str.lower, names)) <= set(suite.own_graphs):
+        chosen, notes = [suite.own_graphs[name.lower()] for name in names], []
     else:
         raise ValueError(f"the {args.suite} suite runs on {' and '.join(suite.own_graphs)} only")
     if args.peer:

@@ -1,18 +1,15 @@
 """The places that a real graph can come from. Each knows its files and how to read them."""
 
-import contextlib
-import sys
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-import torch
 from torch_geometric import datasets
 from torch_geometric.data import Data
-from torch_geometric.data.data import DataEdgeAttr, DataTensorAttr
-from torch_geometric.data.storage import GlobalStorage
+
+from scv_torch.datasets.files import read_graph
+
+_PLANETOID_PARTS = ("x", "tx", "allx", "y", "ty", "ally", "graph", "test.index")
 
 
 class Source(Protocol):
@@ -20,8 +17,8 @@ class Source(Protocol):
     def url(self) -> str | None:
         """Where `read` downloads missing files from, or None if it cannot."""
 
-    def path(self, root: Path) -> Path:
-        """A file that exists once the graph is in `root`."""
+    def files(self, root: Path) -> list[Path]:
+        """The files that must all exist for `read` to leave the network alone."""
 
     def read(self, root: Path) -> Data: ...
 
@@ -33,15 +30,16 @@ class Planetoid:
     name: str
     url = datasets.Planetoid.url
 
-    def path(self, root: Path) -> Path:
-        return root / self._folder(root) / "raw" / f"ind.{self.name.lower()}.test.index"
+    def files(self, root: Path) -> list[Path]:
+        raw = root / self._folder(root) / "raw"
+        return [raw / f"ind.{self.name.lower()}.{part}" for part in _PLANETOID_PARTS]
 
     def read(self, root: Path) -> Data:
         return datasets.Planetoid(str(root), self._folder(root))[0]
 
     def _folder(self, root: Path) -> str:
         # PyG names the folder as its caller spelt the dataset: PubMed, Pubmed or pubmed.
-        found = (raw.parent.name for raw in sorted(root.glob("*/raw")))
+        found = (file.parts[-3] for file in sorted(root.glob("*/raw/ind.*.graph")))
         return next((name for name in found if name.lower() == self.name.lower()), self.name)
 
 
@@ -52,69 +50,54 @@ class Amazon:
     name: str
     url = datasets.Amazon.url
 
-    def path(self, root: Path) -> Path:
-        return root / self.name / "raw" / f"amazon_electronics_{self.name.lower()}.npz"
+    def files(self, root: Path) -> list[Path]:
+        return [root / self.name / "raw" / f"amazon_electronics_{self.name.lower()}.npz"]
 
     def read(self, root: Path) -> Data:
         return datasets.Amazon(str(root), self.name)[0]
 
 
 @dataclass(frozen=True)
-class OGBLinks:
-    """A link prediction graph of the Open Graph Benchmark (Hu et al. 2020)."""
+class CoraFull:
+    """The whole Cora citation graph (McCallum et al. 2000; Bojchevski and Günnemann 2018)."""
 
-    name: str
-    url = "http://snap.stanford.edu/ogb/data/linkproppred/"
+    url = datasets.CitationFull.url.format("cora")
 
-    def path(self, root: Path) -> Path:
-        return root / self.name.replace("-", "_") / "raw" / "edge.csv.gz"
+    def files(self, root: Path) -> list[Path]:
+        return [self._root(root) / "cora" / "raw" / "cora.npz"]
 
     def read(self, root: Path) -> Data:
-        _import_ogb_offline()
-        from ogb.linkproppred import PygLinkPropPredDataset
+        return datasets.CoraFull(str(self._root(root)))[0]
 
-        # ogb predates torch.load's allow-list, and reports its progress on standard output.
-        with (
-            torch.serialization.safe_globals([Data, DataEdgeAttr, DataTensorAttr, GlobalStorage]),
-            contextlib.redirect_stdout(sys.stderr),
-        ):
-            return PygLinkPropPredDataset(self.name, str(root))[0]
+    def _root(self, root: Path) -> Path:
+        # A new copy gets a folder of its own: where case is ignored, cora/ is Planetoid's Cora/.
+        return root if (root / "cora" / "raw" / "cora.npz").exists() else root / "CoraFull"
+
+
+@dataclass(frozen=True)
+class Reddit:
+    """Posts joined by a shared commenter (Hamilton et al. 2017)."""
+
+    url = datasets.Reddit.url
+
+    def files(self, root: Path) -> list[Path]:
+        return [root / "Reddit" / "raw" / f"reddit_{part}.npz" for part in ("data", "graph")]
+
+    def read(self, root: Path) -> Data:
+        return datasets.Reddit(str(root / "Reddit"))[0]
 
 
 @dataclass(frozen=True)
 class EdgeFile:
-    """A known graph without its features, as `source,target` lines."""
+    """A known graph without its features, as an edge list."""
 
     file: str
     nodes: int
     url = None
 
-    def path(self, root: Path) -> Path:
-        return root / self.file
+    def files(self, root: Path) -> list[Path]:
+        return [root / self.file]
 
     def read(self, root: Path) -> Data:
-        path = self.path(root)
-        try:
-            with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
-                pairs = np.loadtxt(
-                    path, np.int64, comments=None, delimiter=",", ndmin=2, encoding="utf-8-sig"
-                )
-        except (ValueError, OSError, EOFError) as error:
-            raise ValueError(f"{path} must hold 'source,target' lines in UTF-8: {error}") from error
-        if pairs.shape[1] != 2 or pairs.min() < 0 or pairs.max() >= self.nodes:
-            raise ValueError(f"{path} must hold two node ids from 0 to {self.nodes - 1} on a line")
-        return Data(edge_index=torch.from_numpy(pairs.T.copy()), num_nodes=self.nodes)
-
-
-def _import_ogb_offline() -> None:
-    """Import ogb without its check for a newer release, which can hang without a network."""
-    hide = "outdated" not in sys.modules
-    if hide:
-        sys.modules["outdated"] = None  # type: ignore[assignment]
-    try:
-        import ogb  # noqa: F401
-    except ImportError as error:
-        raise ImportError("OGB's graphs need the ogb package: pip install ogb") from error
-    finally:
-        if hide:
-            del sys.modules["outdated"]
+        edge_index = read_graph(root / self.file, self.nodes).edge_index
+        return Data(edge_index=edge_index, num_nodes=self.nodes)

@@ -1,0 +1,66 @@
+"""From a file's bytes to UTF-8 with plain line ends. No step changes a line's number."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY&SY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
+}
+# By a byte-order mark, or by the zero bytes of the first two characters. Longest marks first.
+_WIDE_ENCODINGS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"[^\0]\0[^\0]\0": "utf-16-le",
+    rb"\0[^\0]\0[^\0]": "utf-16-be",
+}
+_REPLACEMENTS = {
+    codecs.BOM_UTF8: b"",
+    "\N{ZERO WIDTH SPACE}".encode(): b"",
+    "\N{NO-BREAK SPACE}".encode(): b" ",
+    b"\r\r\n": b"\n",
+    b"\r\n": b"\n",
+    b"\r": b"\n",
+}
+
+
+def decompress(content: bytes) -> bytes:
+    for magic, expand in _COMPRESSIONS.items():
+        if re.match(magic, content):
+            try:
+                return expand(content)
+            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"the compressed file is damaged or cut off: {error}") from error
+    return content
+
+
+def to_utf8(content: bytes) -> bytes:
+    """The text as UTF-8 in which every line, the last too, ends in one line feed."""
+    encoding = next((name for mark, name in _WIDE_ENCODINGS.items() if re.match(mark, content)), "")
+    if encoding:
+        content = content.decode(encoding).encode()
+    for old, new in _REPLACEMENTS.items():
+        content = content.replace(old, new)
+    content = content.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    if (position := content.find(b"\0")) >= 0:
+        raise bad_line(content, position, "this is not a text file")
+    if not content.isascii():
+        try:
+            content.decode()
+        except UnicodeDecodeError as error:
+            raise bad_line(content, error.start, "this is not UTF-8; save it as UTF-8") from error
+    return content if content.endswith(b"\n") else content + b"\n"
+
+
+def bad_line(content: bytes, position: int, problem: str) -> ValueError:
+    """The error for the line that holds the byte at `position`."""
+    start = content.rfind(b"\n", 0, position) + 1
+    line = content[start : start + 60].partition(b"\n")[0].decode(errors="replace")
+    number = content.count(b"\n", 0, start) + 1
+    return ValueError(f"line {number} ({line!r}): {problem}")
