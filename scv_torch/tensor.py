@@ -1,6 +1,7 @@
 """The sparse matrix that users hold."""
 
 import operator
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from scv_torch._native import core
 from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.graph import Graph, handle_of
 from scv_torch.ops.product import checked_reduction, product_along
-from scv_torch.storage import checks, plan
+from scv_torch.storage import checks, file, partition, plan
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Order, Pattern
 from scv_torch.storage.weights import FixedWeights
@@ -177,6 +178,20 @@ class SCVTensor:
     def t(self) -> "SCVTensor":
         return SCVTensor(self._graph.matrix.transposed(), self._learned_weight)
 
+    def partition(self, parts: int) -> list["SCVTensor"]:
+        """Cuts the Z order, between vectors, into runs with about equal numbers of non-zeros.
+
+        Each part has the whole matrix's shape, and their products add up to the whole's.
+        """
+        edge_index, weight = self.to_edge_index()
+        settings = self.shape, self.height, self.order
+        return [
+            self.from_edge_index(
+                edge_index[:, own], weight if weight is None else weight[own], *settings
+            )
+            for own in partition.split_edges(self._pattern, parts)
+        ]
+
     def to_edge_index(self) -> tuple[Tensor, Tensor | None]:
         """``edge_index`` and ``edge_weight``, in the order in which they were given."""
         row, col = self._pattern.indices()
@@ -191,6 +206,21 @@ class SCVTensor:
     def to_sparse_csr(self) -> Tensor:
         """Repeated edges are added up."""
         return self._to_coo().coalesce().to_sparse_csr()
+
+    def to(self, device: str | torch.device, non_blocking: bool = False) -> "SCVTensor":
+        """Itself, for scripts that move everything to a device. Only the CPU will do."""
+        if torch.device(device).type != "cpu":
+            raise ValueError(f"an SCVTensor lives on the CPU (got device '{device}')")
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a versioned, checksummed file, atomically. Learned weights are saved as values."""
+        file.save(path, self._pattern, self._weight())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "SCVTensor":
+        """Reads what :meth:`save` wrote. It runs no code, and refuses a damaged file."""
+        return cls(file.load(path))
 
     def __reduce__(self) -> tuple[Any, ...]:
         edge_index, weight = self.to_edge_index()
@@ -228,7 +258,14 @@ class SCVTensor:
 
 
 # torch.sparse.mm hands its arguments to the builtin behind it.
-_PRODUCTS = (torch.matmul, torch.mm, torch.spmm, torch._C._sparse._sparse_mm)  # type: ignore[attr-defined]
+_PRODUCTS = (
+    torch.matmul,
+    Tensor.matmul,
+    Tensor.__matmul__,
+    torch.mm,
+    torch.spmm,
+    torch._C._sparse._sparse_mm,
+)  # type: ignore[attr-defined]
 
 
 def _checked_format(height: int | None, order: Order) -> tuple[int | None, Order]:

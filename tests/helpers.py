@@ -54,6 +54,12 @@ def assert_same_inference(plain, converted, *args, **kwargs):
         assert_close(converted(*args, **kwargs), plain(*args, **kwargs))
 
 
+def main_output(out):
+    if isinstance(out, dict):
+        return torch.cat(list(out.values()))
+    return out[0] if isinstance(out, tuple) else out
+
+
 def outputs_and_gradients(module, *args, **kwargs):
     leaves = []
 
@@ -67,7 +73,7 @@ def outputs_and_gradients(module, *args, **kwargs):
 
     torch.manual_seed(1)
     out = module(*map(as_leaf, args), **{name: as_leaf(value) for name, value in kwargs.items()})
-    out = out[0] if isinstance(out, tuple) else out
+    out = main_output(out)
     inputs = [*leaves, *(each for each in module.parameters() if each.requires_grad)]
     weights = torch.linspace(-1, 2, out.numel()).view(out.shape).to(out.dtype)
     return out, *torch.autograd.grad(out, inputs, weights, materialize_grads=True)
@@ -84,7 +90,7 @@ def assert_same(plain, converted, *args, tolerance=1e-4, **kwargs):
     with torch.no_grad():
         torch.manual_seed(1)
         out = converted(*args, **kwargs)
-    assert_close(out[0] if isinstance(out, tuple) else out, expected[0].detach(), tolerance)
+    assert_close(main_output(out), expected[0].detach(), tolerance)
 
 
 def last_runs(model):

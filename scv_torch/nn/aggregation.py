@@ -45,7 +45,10 @@ class SCVAggregation(Aggregation):
         if torch.compiler.is_compiling():
             return self.reduce(x, index, ptr, dim_size, dim, self.reduction)
         assert dim_size is not None  # Aggregation.__call__ fills it in.
-        out, note = self._run(x, plain_index(index), plain_index(ptr), dim_size, dim % x.dim())
+        if index is None and ptr is not None and not obstacle(ptr):
+            x, index = _segments_of(x, plain_index(ptr), dim)
+            ptr = None
+        out, note = self._run(x, plain_index(index), dim_size, dim % x.dim())
         if out is None:
             out = self.reduce(gathered(x), index, ptr, dim_size, dim, self.reduction)
         self._scv.last_run = note
@@ -58,15 +61,13 @@ class SCVAggregation(Aggregation):
         return f"{type(self).__name__}({self.reduction})"
 
     def _run(
-        self, x: Tensor, index: Tensor | None, ptr: Tensor | None, rows: int, dim: int
+        self, x: Tensor, index: Tensor | None, rows: int, dim: int
     ) -> tuple[Tensor | None, str]:
         """The result and the kernel that made it, or None and why PyG is to make it."""
         recipe = x.recipe() if isinstance(x, LazyMessage) else None
         if recipe is None or recipe.dim != dim:
             x, recipe = gathered(x), None
-        reason = obstacle(None if recipe else x, index, ptr)
-        if not reason and index is None and ptr is not None:
-            index = _index_of(ptr, x.size(dim))
+        reason = obstacle(None if recipe else x, index)
         if not reason and x.dtype not in FLOAT_TYPES:
             reason = f"the messages are {x.dtype}"
         if not reason and not _is_index(index, x.size(dim)):
@@ -75,7 +76,7 @@ class SCVAggregation(Aggregation):
             return None, f"PyG's scatter, because {reason}"
         if recipe is not None:
             return self._fused(x, recipe, index, rows), f"fused messages ({self.reduction})"
-        if not is_worth_converting(x, dim, self.reduction):
+        if not is_worth_converting(x, dim):
             report_segments(self._scv.graphs, x, index, dim, rows, self.reduction)
             return None, "PyG's scatter, because it is faster on so little data"
         out = segment_reduce(self._scv.graphs, x, index, dim, rows, self.reduction)
@@ -108,13 +109,12 @@ def _is_index(index: Tensor | None, messages: int) -> bool:
     return index.shape == (messages,)
 
 
-def _index_of(ptr: Tensor, messages: int) -> Tensor | None:
-    """The segment of each message, or None unless `ptr` covers exactly all of them."""
+def _segments_of(x: Tensor, ptr: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The elements that `ptr` covers, and the segment of each."""
+    count = x.size(dim)
     if ptr.dim() != 1 or len(ptr) == 0 or ptr.dtype not in (torch.int32, torch.int64):
-        return None
-    lengths = ptr.diff()
-    if (lengths < 0).any() or ptr[0] < 0 or ptr[-1] > messages:
-        raise ValueError(
-            f"ptr must rise within [0, {messages}], the number of elements (got {ptr})"
-        )
-    return torch.repeat_interleave(lengths) if ptr[0] == 0 and ptr[-1] == messages else None
+        raise ValueError(f"ptr must be a vector of integers (got {ptr.dtype} {list(ptr.shape)})")
+    first, last, lengths = int(ptr[0]), int(ptr[-1]), ptr.diff().long()
+    if first < 0 or last > count or (lengths < 0).any():
+        raise ValueError(f"ptr must rise within [0, {count}], the number of elements (got {ptr})")
+    return x.narrow(dim, first, last - first), torch.repeat_interleave(lengths)

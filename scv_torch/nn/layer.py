@@ -3,7 +3,6 @@
 It tries its hand-written path, if it has one, and then its own forward with lazy messages.
 """
 
-import inspect
 import warnings
 import weakref
 from contextvars import ContextVar
@@ -14,13 +13,13 @@ from torch import Tensor
 from torch_geometric.nn import MessagePassing
 from torch_geometric.nn.aggr import MultiAggregation
 
-from scv_torch.nn.adjacency import Adjacency, check_shape
+from scv_torch.nn.adjacency import Adjacency
 from scv_torch.nn.aggregation import SCVAggregation, kernels_run, plain_index
+from scv_torch.nn.arguments import with_batches_joined, with_edge_index
 from scv_torch.nn.inspection import has_hooks, watched_messages
 from scv_torch.nn.lazy import LazyMessage, lazy_gather
 from scv_torch.nn.paths import PATHS
 from scv_torch.nn.paths.common import Outcome, step_aside
-from scv_torch.tensor import SCVTensor
 
 _METHODS = ("forward", "message", "aggregate", "update", "edge_update", "message_and_aggregate")
 # PyG's own methods, to tell them from overrides and from later patches.
@@ -38,6 +37,7 @@ def path_base(cls: type) -> type | None:
 
 
 def forward(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: bool = False) -> Any:
+    args, kwargs = with_batches_joined(args, kwargs)
     reason = None
     if layer._scv_path_base is not None:
         out, reason = _try_path(layer, args, kwargs, relu)
@@ -49,8 +49,7 @@ def forward(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: boo
             f"{type(layer).__name__} cannot run on a distributed graph: "
             f"{reason or 'only GCNConv, SAGEConv, GINConv and GATConv can'}"
         )
-    if any(isinstance(each, SCVTensor) for each in (*args, *kwargs.values())):
-        args, kwargs = _with_edge_index(layer, args, kwargs)
+    args, kwargs = with_edge_index(layer, args, kwargs)
     if torch.compiler.is_compiling():
         layer._scv.last_run = "PyG's path, left to torch.compile"
         out = layer._scv_original.forward(layer, *args, **kwargs)
@@ -133,34 +132,3 @@ def _warn_off_cpu(layer: Any, inputs: tuple[Any, ...]) -> None:
             f"scv_torch has kernels for the CPU only; tensors on '{devices[0]}' take PyG's path",
             stacklevel=2,
         )
-
-
-@torch.compiler.disable
-def _with_edge_index(
-    layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The same call with each SCVTensor spelled out as the edge_index, edge_weight and size that
-    the layer's own forward takes."""
-    signature = inspect.signature(layer._scv_original.forward)
-    call = signature.bind(layer, *args, **kwargs)
-    call.apply_defaults()
-    named = call.arguments
-    graphs = [each for each in (*args, *kwargs.values()) if isinstance(each, SCVTensor)]
-    edges = {id(graph): graph.to_edge_index() for graph in graphs}
-
-    if len(graphs) == 1:
-        (rows, cols), weight, x = graphs[0].shape, edges[id(graphs[0])][1], named.get("x")
-        takes_size = "size" in named and named["size"] is None
-        if takes_size and rows != cols:
-            named["size"] = (cols, rows)
-        elif isinstance(x, Tensor) and x.dim() > 1:
-            check_shape((rows, cols), (x.size(layer.node_dim),) * 2)
-        if weight is not None and "edge_weight" in named and named["edge_weight"] is None:
-            floating = isinstance(x, Tensor) and x.is_floating_point()
-            named["edge_weight"] = weight.to(x.dtype) if floating else weight  # type: ignore[union-attr]
-
-    def spelled_out(value: Any) -> Any:
-        return edges[id(value)][0] if isinstance(value, SCVTensor) else value
-
-    positional = tuple(map(spelled_out, call.args[1:]))
-    return positional, {name: spelled_out(value) for name, value in call.kwargs.items()}

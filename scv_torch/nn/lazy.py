@@ -85,7 +85,8 @@ class LazyMessage(Tensor):
                 return function(*args, **(kwargs or {}))
         result = None
         if function in _MULTIPLICATIONS and len(args) == 2 and not kwargs:
-            message, factor = args if isinstance(args[0], LazyMessage) else args[::-1]
+            # Both may be lazy, as in degree_i * x_j.
+            factor, message = sorted(args, key=_lazy_size)
             result = _scaled(message, gathered(factor))
         elif function in _RESHAPES and isinstance(args[0], LazyMessage):
             result = _reshaped(args[0], function, args[1:], kwargs or {})
@@ -130,6 +131,10 @@ _RESHAPES = {
     *(Tensor.view, Tensor.reshape, Tensor.flatten, Tensor.unflatten, Tensor.unsqueeze),
     *(Tensor.squeeze, Tensor.contiguous, torch.reshape, torch.flatten),
 }
+
+
+def _lazy_size(value: Any) -> int:
+    return value.numel() if isinstance(value, LazyMessage) else -1
 
 
 def _on_values(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:

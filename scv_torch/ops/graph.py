@@ -22,6 +22,7 @@ _matrix_of: weakref.WeakValueDictionary[int, Matrix] = weakref.WeakValueDictiona
 _compiled_cache = GraphCache()
 
 
+@torch.compiler.disable
 def handle_of(matrix: Matrix) -> Tensor:
     number = _number_of.setdefault(matrix, next(_numbers))
     _matrix_of[number] = matrix

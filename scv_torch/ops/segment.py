@@ -8,7 +8,7 @@ from scv_torch.ops.product import product_along
 from scv_torch.storage.cache import GraphCache
 
 
-def is_worth_converting(messages: Tensor, dim: int, reduce: str) -> bool:
+def is_worth_converting(messages: Tensor, dim: int) -> bool:
     """Whether the kernel beats torch's scatter even when the index has to be sorted first."""
     features = messages.shape[dim + 1 :].numel()
     return features >= 16 and messages.numel() >= 1 << 19

@@ -12,6 +12,11 @@ def accumulator(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
+def exact_type(dtype: torch.dtype) -> torch.dtype:
+    """The type, float32 or float64, in which weights of `dtype` are kept."""
+    return accumulator(dtype) if dtype.is_floating_point else torch.float64
+
+
 def permute(layout: Layout, values: Tensor, *, to_layout: bool) -> Tensor:
     """Moves one value per edge from the caller's order to the layout's, or back."""
     out = empty(values.numel(), dtype=values.dtype)
@@ -25,8 +30,7 @@ class FixedWeights:
     def __init__(self, values: Tensor) -> None:
         """Takes over `values`, one per edge in the caller's order."""
         self.dtype = values.dtype
-        exact = accumulator(values.dtype) if values.is_floating_point() else torch.float64
-        self._original: tuple[Layout | None, Tensor] = (None, values.to(exact))
+        self._original: tuple[Layout | None, Tensor] = (None, values.to(exact_type(values.dtype)))
         self._placed: dict[tuple[Layout, torch.dtype], Tensor] = {}
 
     def in_edge_order(self) -> Tensor:

@@ -43,3 +43,13 @@ def test_a_trained_gcn_keeps_its_accuracy(cora):
     plain = train(GCN(cora.num_features, 16, 2, 7, dropout=0.5), cora)
     assert accuracy(plain, cora) > 79
     assert accuracy(copy.deepcopy(plain).to_scv(), cora) == accuracy(plain, cora)
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_training_ends_where_pyg_does(cora, model):
+    plain = model(cora.num_features, 16, 2, 7)
+    converted = copy.deepcopy(plain).to_scv()
+    expected = accuracy(train(plain, cora), cora)
+    assert expected > 65
+    assert abs(accuracy(train(converted, cora), cora) - expected) <= 0.5 + 1e-4
+    assert_fused(converted)

@@ -1,0 +1,108 @@
+"""Every convolution in PyG, converted against plain, and the docs' list of which are fused."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import assert_same, last_runs, random_edges, twins
+from torch.nn import Linear
+from torch_geometric.nn import conv
+
+N, E, C = 30, 120, 8
+METADATA = (["a", "b"], [("a", "to", "b"), ("b", "to", "a")])
+NEED_OPTIONAL_PACKAGES = {
+    *("CuGraphSAGEConv", "CuGraphGATConv", "CuGraphRGCNConv", "FusedGATConv"),
+    *("GravNetConv", "DynamicEdgeConv", "XConv", "SplineConv", "PANConv"),
+}
+
+# The constructor's arguments and the call's, where they are not (C, 4) and "x edges".
+SETUPS = {
+    "AGNNConv": ((), "x edges"),
+    "AntiSymmetricConv": ((C,), "x edges"),
+    "APPNP": ((3, 0.1), "x edges weight"),
+    "ARMAConv": ((C, 4, 2, 2), "x edges weight"),
+    "CGConv": ((C, 3), "x edges attr"),
+    "ChebConv": ((C, 4, 3), "x edges weight"),
+    "DirGNNConv": (lambda: (conv.GCNConv(C, 4),), "x edges"),
+    "DNAConv": ((C, 2), "history edges"),
+    "EdgeConv": (lambda: (Linear(2 * C, 4),), "x edges"),
+    "EGConv": ((C, 8), "x edges"),
+    "FAConv": ((C,), "x x edges"),
+    "FastRGCNConv": ((C, 4, 3), "x edges kind"),
+    "FeaStConv": ((C, 4, 2), "x edges"),
+    "GatedGraphConv": ((C, 2), "x edges weight"),
+    "GATConv": ((C, 4, 2), "x edges"),
+    "GATv2Conv": ((C, 4, 2), "x edges"),
+    "GCN2Conv": ((C, 0.1), "x x edges weight"),
+    "GINConv": (lambda: (Linear(C, 4),), "x edges"),
+    "GINEConv": (lambda: (Linear(C, 4), 0.0, False, 3), "x edges attr"),
+    "GMMConv": ((C, 4, 3, 2), "x edges attr"),
+    "GPSConv": (lambda: (C, conv.GCNConv(C, C)), "x edges"),
+    "GraphConv": ((C, 4), "x edges weight"),
+    "HANConv": ((C, 4, METADATA, 2), "x_dict edges_dict"),
+    "HEATConv": ((C, 4, 2, 3, 2, 3, 2), "x edges node_kind kind attr"),
+    "HeteroConv": (
+        lambda: ({kind: conv.SAGEConv(C, 4) for kind in METADATA[1]},),
+        "x_dict edges_dict",
+    ),
+    "HGTConv": ((C, 4, METADATA, 2), "x_dict edges_dict"),
+    "LEConv": ((C, 4), "x edges weight"),
+    "LGConv": ((), "x edges weight"),
+    "MeshCNNConv": ((C, 4), "x mesh"),
+    "NNConv": (lambda: (C, 4, Linear(3, C * 4)), "x edges attr"),
+    "PDNConv": ((C, 4, 3, 5), "x edges attr"),
+    "PNAConv": ((C, 4, ["mean", "max"], ["identity"], torch.tensor([1, 2, 3])), "x edges"),
+    "PointGNNConv": (lambda: (Linear(C, 3), Linear(C + 3, C), Linear(C, C)), "x pos edges"),
+    "PointNetConv": (lambda: (Linear(C + 3, 4),), "x pos edges"),
+    "PointTransformerConv": ((C, 4), "x pos edges"),
+    "PPFConv": (lambda: (Linear(C + 4, 4),), "x pos pos edges"),
+    "RGATConv": ((C, 4, 3), "x edges kind"),
+    "RGCNConv": ((C, 4, 3), "x edges kind"),
+    "SGConv": ((C, 4, 2), "x edges weight"),
+    "SignedConv": ((C, 4, True), "x edges mesh"),
+    "SimpleConv": ((), "x edges weight"),
+    "SSGConv": ((C, 4, 0.1, 2), "x edges weight"),
+    "TransformerConv": ((C, 4, 2), "x edges"),
+    "WLConv": ((), "node_kind edges"),
+    "WLConvContinuous": ((), "x edges weight"),
+}
+NAMES = sorted(set(conv.__all__) - NEED_OPTIONAL_PACKAGES - {"MessagePassing"})
+
+
+def arguments(names):
+    x = torch.randn(N, C, requires_grad=True)
+    values = {
+        "x": x,
+        "edges": random_edges(N, E),
+        "weight": torch.rand(E, requires_grad=True),
+        "attr": torch.rand(E, 3, requires_grad=True),
+        "kind": torch.randint(3, (E,)),
+        "node_kind": torch.randint(2, (N,)),
+        "pos": torch.randn(N, 3),
+        "history": torch.randn(N, 2, C, requires_grad=True),
+        "mesh": torch.stack([torch.randint(N, (E,)), torch.arange(N).repeat_interleave(4)]),
+        "x_dict": {"a": x.detach(), "b": torch.randn(N, C)},
+        "edges_dict": {kind: random_edges(N, E) for kind in METADATA[1]},
+    }
+    return [values[name] for name in names.split()]
+
+
+def documented_as_fused():
+    page = (Path(__file__).parents[2] / "docs" / "layers.md").read_text()
+    rows = [line for line in page.splitlines() if line.startswith("| fused")]
+    return set(re.findall(r"`(\w+Conv\w*|APPNP)`", " ".join(rows)))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_conv(name):
+    settings, names = SETUPS.get(name, ((C, 4), "x edges"))
+    layer = getattr(conv, name)(*(settings() if callable(settings) else settings))
+    plain, converted = twins(layer)
+    if name == "WLConv":  # Colours, which have no gradient.
+        call = arguments(names)
+        assert torch.equal(converted(*call), plain(*call))
+        return
+    assert_same(plain, converted, *arguments(names))
+    fused = all("fused" in line and "scatter" not in line for line in last_runs(converted))
+    assert fused == (name in documented_as_fused()), last_runs(converted)

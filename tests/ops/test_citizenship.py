@@ -1,0 +1,208 @@
+"""The operations behave as torch expects of its own."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import MODELS, assert_close, assert_fused, assert_same, random_edges, twins
+from torch.autograd import gradcheck, gradgradcheck
+from torch.library import opcheck
+from torch_geometric.nn import GCNConv, GraphConv
+
+from scv_torch import SCVTensor
+from scv_torch.ops.attention import attention
+from scv_torch.ops.linear import linear
+from scv_torch.ops.product import product
+
+OPS = torch.ops.scv_torch
+
+
+def doubles(*shape):
+    return torch.randn(shape, dtype=torch.float64, requires_grad=True)
+
+
+@pytest.fixture
+def graph():
+    return SCVTensor.from_edge_index(random_edges(6, 14, 5), size=(5, 6))._graph
+
+
+@pytest.mark.parametrize("reduce", ["sum", "mean", "max", "min"])
+@pytest.mark.parametrize("heads", [(), (2,)])
+@pytest.mark.parametrize("schedule", ["auto", "vector"])
+def test_product_derivatives(graph, reduce, heads, schedule):
+    def function(x, weight):
+        return product(graph, x, reduce, weight, schedule)
+
+    inputs = doubles(6, 4), doubles(14, *heads)
+    assert gradcheck(function, inputs, check_forward_ad=True)
+    assert gradgradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("dropout", [0, 0.4])
+def test_attention_derivatives(graph, dropout):
+    def function(*inputs):
+        torch.manual_seed(1)
+        return attention(graph, *inputs, 0.2, dropout)
+
+    inputs = doubles(6, 4), doubles(6, 2), doubles(5, 2)
+    assert gradcheck(function, inputs)
+    assert gradgradcheck(function, inputs, fast_mode=True)
+
+
+def test_linear_derivatives():
+    assert gradcheck(linear, (doubles(5, 3), doubles(2, 3)))
+    assert gradgradcheck(linear, (doubles(5, 3), doubles(2, 3)))
+
+
+def opcheck_cases(handle):
+    def plain(*shape):
+        return doubles(*shape).detach()
+
+    x, source, target = plain(6, 4), plain(6, 2), plain(5, 2)
+    largest = OPS.product(handle, x, None, "max", "auto", False, 5)
+    attended = OPS.attention(handle, x, source, target, None, 0.2)
+    return {
+        "product": [
+            (handle, doubles(6, 4), doubles(14), "sum", "auto", False, 5),
+            (handle, doubles(5, 4), None, "mean", "vector", True, 6),
+            (handle, doubles(6, 4), doubles(14, 2), "max", "auto", False, 5),
+        ],
+        "sampled_product": [(handle, doubles(5, 4), doubles(6, 4), "mean", 14, 2)],
+        "extreme_backward": [(handle, x, None, largest, plain(5, 4), "max")],
+        "attention": [(handle, doubles(6, 4), doubles(6, 2), doubles(5, 2), plain(14, 2), 0.2)],
+        "attention_backward": [(handle, x, source, target, None, 0.2, *attended, plain(5, 4))],
+        "linear": [(torch.randn(70, 3, requires_grad=True), torch.randn(2, 3, requires_grad=True))],
+        "linear_weight_gradient": [(torch.randn(70, 3), torch.randn(70, 2))],
+        "derive_graph": [(handle, "transposed", 0, None)],
+        "find_graph": [(*random_edges(6, 14), None, 6, 6)],
+    }
+
+
+def test_opcheck_of_every_op(graph):
+    cases = opcheck_cases(graph.handle)
+    registered = torch._C._dispatch_get_all_op_names()
+    assert {f"scv_torch::{name}" for name in cases} == {n for n in registered if "scv_torch::" in n}
+    for name, calls in cases.items():
+        for arguments in calls:
+            assert set(opcheck(getattr(OPS, name).default, arguments).values()) == {"SUCCESS"}
+
+
+def test_a_stray_handle_is_refused():
+    with pytest.raises(ValueError, match="handle"):
+        OPS.product(torch.tensor(-7), torch.ones(2, 2), None, "sum", "auto", False, 2)
+
+
+@pytest.mark.parametrize("multiply", [torch.matmul, torch.sparse.mm, torch.mm, torch.spmm])
+def test_torch_products_take_an_scv_tensor(multiply):
+    adj, x = (
+        SCVTensor.from_edge_index(random_edges(9, 40), torch.rand(40), (9, 9)),
+        torch.randn(9, 3),
+    )
+    assert_close(multiply(adj, x), adj.to_dense() @ x)
+    with pytest.raises(TypeError):
+        multiply(x.t(), adj)
+
+
+def test_sparse_mm_takes_a_reduction():
+    adj, x = SCVTensor.from_edge_index(random_edges(9, 40), size=(9, 9)), torch.randn(9, 3)
+    assert torch.equal(torch.sparse.mm(adj, x, "amax"), adj.matmul(x, "max"))
+
+
+def test_learned_weights_are_read_on_every_call():
+    weight = torch.nn.Parameter(torch.tensor([2.0, 3.0]))
+    adj, x = (
+        SCVTensor.from_edge_index(torch.tensor([[0, 0], [1, 1]]), weight),
+        torch.tensor([5.0, 7.0]),
+    )
+    (adj @ x).sum().backward()
+    assert weight.grad.tolist() == [5, 5]
+    torch.optim.SGD([weight], lr=1).step()
+    assert (adj @ x).tolist() == [0, -25]
+    assert (adj.t() @ x).tolist() == [-35, 0]
+
+
+@pytest.fixture
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_compiles_without_graph_breaks(model):
+    plain, converted = twins(model(12, 8, 2))
+    compiled = torch.compile(converted, fullgraph=True, backend="aot_eager")
+    for nodes in (70, 70, 90):  # Another graph of the same size, then another size.
+        x, edge_index = torch.randn(nodes, 12, requires_grad=True), random_edges(nodes, 300)
+        adj = SCVTensor.from_edge_index(edge_index, size=(nodes, nodes))
+        outs = compiled(x, adj), plain(x, edge_index)
+        assert_close(*outs)
+        assert_close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in outs), 1e-4)
+    assert_fused(converted)
+    assert_close(compiled(x, edge_index), plain(x, edge_index))
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+def test_compiles_with_inductor():
+    plain, converted = twins(MODELS["gat"](12, 8, 2, dropout=0.0))
+    x, edge_index = torch.randn(70, 12), random_edges(70, 300)
+    out = torch.compile(converted, fullgraph=True)(
+        x, SCVTensor.from_edge_index(edge_index, size=(70, 70))
+    )
+    expected = plain(x, edge_index)
+    assert_close(out, expected)
+    out.square().sum().backward(), expected.square().sum().backward()
+    assert_close(converted.convs[0].lin.weight.grad, plain.convs[0].lin.weight.grad, 1e-4)
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+@pytest.mark.parametrize("make", [GraphConv, lambda *sizes: GCNConv(*sizes, cached=True)])
+def test_compiles_other_layers(make):
+    plain, converted = twins(make(8, 4))
+    compiled = torch.compile(converted, backend="aot_eager")
+    x, edge_index, weight = torch.randn(30, 8), random_edges(30, 90), torch.rand(90)
+    assert_same(plain, compiled, x, edge_index, weight)
+    adj = SCVTensor.from_edge_index(edge_index, weight, (30, 30))
+    assert_close(compiled(x, adj), plain(x, edge_index, weight))
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+def test_compiles_products():
+    adj, x = SCVTensor.from_edge_index(random_edges(9, 40), size=(9, 9)), torch.randn(9, 3)
+
+    def function(adj, x):
+        return adj.matmul(adj @ x, "max") + torch.matmul(adj, x)
+
+    assert_close(
+        torch.compile(function, fullgraph=True, backend="aot_eager")(adj, x), function(adj, x)
+    )
+
+
+IMPORT_CHECK = """
+import sys, warnings, torch, torch_geometric
+from torch_geometric.nn import GCN, GATConv, GCNConv, MessagePassing, aggr
+
+GCN(2, 2, 2)  # PyG itself changes a class when it makes the first instance.
+owners = [torch, torch.Tensor, torch.nn.Module, torch.sparse, torch.nn.functional]
+owners += [torch_geometric.nn, torch_geometric.utils, aggr.Aggregation, aggr.SumAggregation]
+owners += [MessagePassing, GCN, GCNConv, GATConv]
+
+def snapshot():
+    found = {(str(owner), name): value for owner in owners for name, value in vars(owner).items()}
+    return {key: id(value) for key, value in found.items() if not isinstance(value, type(sys))}
+
+def settings():
+    return torch.get_num_threads(), torch.get_rng_state().tolist(), list(warnings.filters)
+
+before, modules, settings_before = snapshot(), set(sys.modules), settings()
+import scv_torch
+assert settings() == settings_before
+heavy = {"numba", "ogb", "matplotlib", "pandas", "scipy"} & (set(sys.modules) - modules)
+GCN(2, 2, 2).to_scv()
+print(sorted(name for _, name in dict(snapshot().items() - before.items())), sorted(heavy))
+"""
+
+
+def test_importing_adds_to_scv_and_nothing_else():
+    result = subprocess.run([sys.executable, "-c", IMPORT_CHECK], capture_output=True, text=True)
+    assert result.stdout.strip() == "['to_scv'] []", result.stderr

@@ -1,0 +1,54 @@
+"""The examples, and every Python snippet in the README and the docs, run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if SNIPPET.search(page.read_text())], ids=lambda page: page.name
+)
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # From a file, because PyG and numba read the source of what a snippet defines.
+    script = tmp_path / f"snippets_{page.stem}.py"
+    script.write_text("\n".join(SNIPPET.findall(page.read_text())))
+    runpy.run_path(str(script), run_name=script.stem)
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["quickstart.py", "own_layer.py"])
+def test_examples_without_data(run_example, name):
+    output = run_example(name)
+    assert "fused" in output
+    assert float(re.search(r"Largest difference.*: (\S+)", output)[1]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "train_cora.py --model gcn --epochs 60",
+        "train_cora.py --model gat --epochs 60",
+        "full_batch.py --dataset cora --epochs 10",
+    ],
+)
+def test_examples_on_cora(run_example, data_root, command):
+    output = run_example(*command.split(), "--root", data_root)
+    assert "fused" in output
+    assert float(re.findall(r"([\d.]+)%", output)[-1]) > 60
