@@ -103,6 +103,7 @@ def test_ids_are_kept_only_if_they_are_node_numbers(read):
     assert read("1,2\n2,3\n").node_ids.tolist() == [1, 2, 3]
     assert read("1,2\n2,3\n", num_nodes=9).edge_index.tolist() == [[1, 2], [2, 3]]
     assert read(f"{2**70},1\n{2**70 + 1},1\n").num_nodes == 3
+    assert read("99999,1e+05\n100000,5\n").node_ids.tolist() == [5, 99_999, 100_000]
     assert read("1,tea\n2,tea\n").node_ids == ["1", "tea", "2"]
 
 
@@ -126,6 +127,7 @@ def test_a_guess_comes_with_a_warning(read):
         ("0,1\n1,2\nTotal,2\n", "line 3 .*integer"),
         ("0,1\n1,2.5\n2,3\n", "line 2 .*integer"),
         ("0,1\n1,1.23457E+11\n2,3\n", "line 2 .*integer"),
+        ("1.0E+01,1.378E+03\n1.0E+01,1.544E+03\n", "line 1 .*rounded"),
         ("0,1\n,2\n2,3\n", "line 2 "),
         ("0,1\n#REF!,2\n", "line 2 .*spreadsheet"),
         ("0,1,1\n1,2,1\n2,3\n", "line 3 .*weight"),
@@ -156,6 +158,12 @@ def test_a_bad_file_is_refused_with_its_cause(content, cause, read):
 def test_matrix_market_however_it_is_saved(variant, read):
     data = read(SAVED_AS[variant](MARKET))
     assert (data.edge_index.tolist(), data.edge_weight.tolist()) == ([[0, 3], [1, 0]], [0.5, 2])
+
+
+def test_matrix_market_without_its_banner_is_not_an_edge_list(tmp_path):
+    (tmp_path / "a.mtx").write_text(MARKET.partition("\n")[2])
+    with pytest.raises(ValueError, match="expected '%%MatrixMarket"):
+        read_graph(tmp_path / "a.mtx")
 
 
 def test_a_symmetric_pattern_has_both_directions_and_its_isolated_nodes(read):

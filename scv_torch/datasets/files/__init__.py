@@ -10,7 +10,7 @@ from scv_torch.datasets.files import matrices, text
 
 
 def read_graph(path: str | os.PathLike[str], num_nodes: int | None = None) -> Data:
-    """Read an edge list, a Matrix Market file or a SciPy `.npz`, whatever the file is called.
+    """Read an edge list, a Matrix Market file or a SciPy `.npz`.
 
     A line `a,b`, or an entry in row `a` and column `b`, is one edge from `a` to `b`. Edges keep
     their order, and repeats and self-loops are kept.
@@ -36,7 +36,8 @@ def read_graph(path: str | os.PathLike[str], num_nodes: int | None = None) -> Da
         if content.startswith(b"PK\x03\x04"):
             return matrices.read_npz(content, num_nodes)
         content = text.to_utf8(content)
-        if matrices.is_matrix_market(content):
+        # Without its banner, the line of sizes in such a file would pass for an edge.
+        if matrices.is_matrix_market(content) or ".mtx" in path.suffixes[-2:]:
             return matrices.read_matrix_market(content, num_nodes)
         from scv_torch.datasets.files.edge_list import read_edge_list  # imports pandas
 

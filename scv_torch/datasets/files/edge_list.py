@@ -19,6 +19,7 @@ _COMMENT = re.compile(rb"^[ \t]*(?:[#%]|//).*|[ \t]#[ \t].*", re.MULTILINE)
 _SEPARATOR_HINT = re.compile(rb'\A"?sep=.*')  # Excel's
 _SPREADSHEET_ERROR = re.compile(rb"#(?:REF!|N/A|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 _OPEN_QUOTE = re.compile(rb'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
+_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d+")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2},\d{3}"
 
 
@@ -117,6 +118,8 @@ def _interpret_ids(cells: np.ndarray, layout: Layout) -> tuple[np.ndarray, list[
         _refuse((names[codes] == heading).all(axis=1), "the header is repeated")
 
     integer = np.array([bool(INTEGER.fullmatch(name)) for name in names])[codes]
+    rounded = np.array([bool(_EXPONENT.fullmatch(name)) for name in names])[codes] & ~integer
+    _refuse(rounded, "an id with an exponent may have been rounded; write it as a plain integer")
     # One damaged number must not turn into a node, and all the others into text.
     _refuse(~integer & (integer.mean(axis=0) >= 0.5), "expected integer ids, as on other lines")
     if integer.all():

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 from scv_torch.datasets.files.text import bad_line
 
-# Also 7.0, and 7.000000000000000000e+00 from numpy.savetxt. Not 7.000, which may be 7,000.
-INTEGER = re.compile(r"[-+]?[0-9]+(\.0{0,2}|\.0{4,})?|-?[0-9]\.[0-9]{18}e\+[01][0-9]")
+# Also 7.0, R's 7e+05 and NumPy's 7.000000000000000000e+00. Not 7.000, which may be 7,000.
+INTEGER = re.compile(
+    r"[-+]?[0-9]+(\.0{0,2}|\.0{4,})?|-?[0-9](\.[0-9]{1,2}|\.[0-9]{18})?e\+[01][0-9]"
+)
 FILLED_LINE = re.compile(rb"^[ \t]*[^ \t\n].*", re.MULTILINE)
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # a space stands for any run of blanks

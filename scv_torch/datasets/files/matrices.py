@@ -25,7 +25,7 @@ _VALUES = {b"pattern": b"", b"integer": rb"[ \t]+-?\d+", b"real": _REAL, b"doubl
 
 
 def is_matrix_market(content: bytes) -> bool:
-    return bool(re.search(rb"(?im)^[ \t]*%%?MatrixMarket", content[:4096]))
+    return bool(re.search(rb"(?i)%MatrixMarket", content[:4096]))
 
 
 def read_matrix_market(content: bytes, num_nodes: int | None) -> Data:
