@@ -25,6 +25,7 @@ add_library(scv STATIC
   csrc/support/machine.cpp
   csrc/support/parallel.cpp
   csrc/support/scratch.cpp
+  csrc/format/communities.cpp
   csrc/format/edge_list.cpp
   csrc/format/row_sort.cpp
   csrc/format/run_layout.cpp
@@ -65,3 +66,6 @@ if(SCV_PYTHON)
   target_link_libraries(_core PRIVATE scv)
   install(TARGETS _core LIBRARY DESTINATION scv_torch)
 endif()
+
+add_executable(check_kernels EXCLUDE_FROM_ALL tests/native/check_kernels.cpp)
+target_link_libraries(check_kernels PRIVATE scv)

@@ -33,6 +33,7 @@ class SCVTensor:
     def __init__(self, matrix: Matrix, learned_weight: Tensor | None = None) -> None:
         if not isinstance(matrix, Matrix):
             raise TypeError("use SCVTensor.from_edge_index or SCVTensor.from_sparse")
+        matrix.pattern.expect_reuse()
         self._graph = Graph.of(matrix, handle_of(matrix))
         self._learned_weight = learned_weight
 
@@ -173,7 +174,9 @@ class SCVTensor:
 
     def describe_plan(self, width: int, dtype: torch.dtype = torch.float32) -> str:
         """In a few words, the order in which ``adj @ x`` works for features of this width."""
-        return plan.describe(*plan.plan_runs(self._pattern.problem(width, dtype.itemsize)), width)
+        tiling, sweep = plan.plan_runs(self._pattern.problem(width, dtype.itemsize))
+        found_communities = self._pattern.runs(tiling).by_community
+        return plan.describe(tiling._replace(by_community=found_communities), sweep, width)
 
     def t(self) -> "SCVTensor":
         return SCVTensor(self._graph.matrix.transposed(), self._learned_weight)

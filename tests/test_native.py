@@ -23,7 +23,7 @@ def test_recycled_memory_is_never_in_two_tensors():
 
 def test_the_core_checks_shapes_itself():
     index = torch.tensor([0, 4])
-    layout = core.RunLayout(core.copy_edges(share(index), share(index), 5, 5, 1), 0, 1, 1)
+    layout = core.RunLayout(core.copy_edges(share(index), share(index), 5, 5, 1), 0, 1, False, 1)
     with pytest.raises(ValueError, match="right has the wrong number of rows"):
         core.sampled_product(
             layout, *map(share, (torch.ones(5, 3), torch.ones(4, 3), torch.ones(2, 1))), 1

@@ -15,6 +15,10 @@ struct Entry {
 struct RowSorted {
   std::vector<int32_t> row, ptr;
   Buffer<Entry> entries;
+  // Reordering the rows leaves their entries in place, and notes here where each row's begin.
+  std::vector<int32_t> moved_from = {};
+
+  int32_t first_entry(size_t i) const { return moved_from.empty() ? ptr[i] : moved_from[i]; }
 };
 
 // Takes memory linear in the edges, however many rows there are.

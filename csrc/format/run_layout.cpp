@@ -4,6 +4,7 @@
 #include <stdexcept>
 #include <utility>
 
+#include "format/communities.h"
 #include "format/row_sort.h"
 #include "support/parallel.h"
 
@@ -28,6 +29,10 @@ Run make_run(int64_t row, int64_t length, uint32_t flags) {
   return {int32_t(row), uint32_t(length), flags};
 }
 
+size_t first_row_from(const RowSorted& sorted, int64_t place) {
+  return std::lower_bound(sorted.row.begin(), sorted.row.end(), place) - sorted.row.begin();
+}
+
 // Cuts the rows into bands of equal cost, and the hubs into pieces.
 void cut_bands(RunLayout& layout, const RowSorted& sorted, int64_t wanted) {
   const auto [rows, cols, nnz] = layout.shape;
@@ -37,17 +42,17 @@ void cut_bands(RunLayout& layout, const RowSorted& sorted, int64_t wanted) {
 
   Band open{0, 0, 0, -1, {}};
   const auto close = [&](int64_t end_row, int64_t end_nonzero) {
-    open.rows = end_row - open.first_row;
+    open.rows = end_row - open.first_place;
     if (open.rows > 0) layout.bands.push_back(open);
     open = {end_row, 0, end_nonzero, -1, {}};
   };
   for (size_t i = 0; i <= sorted.row.size(); ++i) {
     const int64_t row = i < sorted.row.size() ? sorted.row[i] : rows, begin = sorted.ptr[i];
     // The band may fill up on the empty rows before this one.
-    while (begin - open.first_nonzero + kRowCost * (row - open.first_row) >= budget) {
+    while (begin - open.first_nonzero + kRowCost * (row - open.first_place) >= budget) {
       const int64_t room = (budget - (begin - open.first_nonzero)) / kRowCost;
       const int64_t past_previous = i > 0 ? sorted.row[i - 1] + 1 : 0;
-      close(std::max(open.first_row + room, past_previous), begin);
+      close(std::max(open.first_place + room, past_previous), begin);
     }
     if (row == rows) break;
     const int64_t length = sorted.ptr[i + 1] - begin;
@@ -120,11 +125,12 @@ std::vector<std::vector<PendingRun>> find_runs(Band& band, RowSorted& sorted, in
       band.runs.push_back(make_run(row, std::min(end - row, kMaxEmptyRun), Run::kEmpty));
     }
   };
-  const int64_t end_row = band.first_row + band.rows;
-  int64_t next_row = band.first_row;
-  size_t i = std::lower_bound(sorted.row.begin(), sorted.row.end(), next_row) - sorted.row.begin();
+  const int64_t end_row = band.first_place + band.rows;
+  int64_t next_row = band.first_place;
+  size_t i = first_row_from(sorted, next_row);
   for (; i < sorted.row.size() && sorted.row[i] < end_row; ++i) {
-    const int32_t row = sorted.row[i], begin = sorted.ptr[i], end = sorted.ptr[i + 1];
+    const int32_t row = sorted.row[i], begin = sorted.first_entry(i);
+    const int32_t end = begin + (sorted.ptr[i + 1] - sorted.ptr[i]);
     note_empty(next_row, row);
     next_row = int64_t{row} + 1;
     if (tile_count == 1) {
@@ -139,13 +145,18 @@ std::vector<std::vector<PendingRun>> find_runs(Band& band, RowSorted& sorted, in
 
 }  // namespace
 
-RunLayout::RunLayout(const EdgeList& edges, int64_t tile_width, int64_t wanted_bands, int threads)
+RunLayout::RunLayout(const EdgeList& edges, int64_t tile_width, int64_t wanted_bands,
+                     bool by_community, int threads)
     : shape(edges.shape), tiled(tile_width > 0 && tile_width < shape.cols) {
   const int64_t tile_count = tiled ? (shape.cols + tile_width - 1) / tile_width : 1;
   if (wanted_bands < 1 || tile_count > kMaxTilesPerBand || (tile_width & (tile_width - 1))) {
     throw std::invalid_argument("a layout needs a band, and tiles a power of two wide");
   }
   RowSorted sorted = sort_by_row(edges, threads);
+  // The search takes memory for every node, so it is skipped where most have no edges.
+  if (by_community && shape.rows == shape.cols && shape.rows <= shape.nnz) {
+    order = order_by_community(sorted, shape.rows, threads);
+  }
   cut_bands(*this, sorted, wanted_bands);
   for (const Band& band : bands) tallest_band = std::max(tallest_band, band.rows);
 
@@ -161,7 +172,10 @@ RunLayout::RunLayout(const EdgeList& edges, int64_t tile_width, int64_t wanted_b
         edge[next] = sorted.entries[k].edge;
       }
     };
-    if (band.piece >= 0) return append(band.first_nonzero, band.runs[0].length);
+    if (band.piece >= 0) {
+      const size_t i = first_row_from(sorted, band.first_place);
+      return append(sorted.first_entry(i) + (next - sorted.ptr[i]), band.runs[0].length);
+    }
     for (std::vector<PendingRun>& tile : find_runs(band, sorted, tile_count, tile_width)) {
       group_by_length(tile);
       for (const auto [run, begin] : tile) {
@@ -176,7 +190,7 @@ RunLayout::RunLayout(const EdgeList& edges, int64_t tile_width, int64_t wanted_b
 EdgeList RunLayout::to_edges(int threads) const {
   EdgeList edges(shape);
   parallel_for(bands.size(), threads, [&](int64_t b, int) {
-    for_each_run(bands[b], [&](int64_t row, int64_t begin, int64_t end) {
+    for_each_run(*this, bands[b], [&](int64_t row, int64_t begin, int64_t end) {
       for (int64_t k = begin; k < end; ++k) {
         edges.row[edge[k]] = int32_t(row);
         edges.col[edge[k]] = col[k];
@@ -187,7 +201,7 @@ EdgeList RunLayout::to_edges(int threads) const {
 }
 
 int64_t RunLayout::bytes() const {
-  int64_t total = col.bytes() + edge.bytes();
+  int64_t total = col.bytes() + edge.bytes() + order.size() * sizeof(int32_t);
   for (const Band& band : bands) total += sizeof(Band) + band.runs.capacity() * sizeof(Run);
   return total;
 }

@@ -107,7 +107,8 @@ class AttentionForward : AttentionKernel<T> {
       const Band& band = layout_.bands[b];
       T* own = work.as<T>() + worker * per_worker;
       T* states = band.piece < 0 ? own : pieces.as<T>() + band.piece * groups * state;
-      for_each_run(band, [&](int64_t row, int64_t begin, int64_t end) {
+      for_each_run(layout_, band, [&](int64_t row, int64_t begin, int64_t end) {
+        output_.prefetch(row, 0, args_.out.width);
         this->for_each_group([&](HeadGroup group) {
           attend(row, begin, end, group, own + groups * state, states + group.first / L * state);
         });
@@ -115,7 +116,7 @@ class AttentionForward : AttentionKernel<T> {
       });
       for (const Run run : band.runs) {
         if (!(run.flags & Run::kEmpty)) continue;
-        for (int64_t i = 0; i < run.length; ++i) write_empty(run.row + i);
+        for (int64_t i = 0; i < run.length; ++i) write_empty(layout_.row_at(run.place + i));
       }
     });
     for (const Hub& hub : layout_.hubs) {
@@ -124,7 +125,7 @@ class AttentionForward : AttentionKernel<T> {
         T* into = states + group.first / L * state;
         for (int64_t p = 1; p < hub.pieces; ++p) merge(into, into + p * groups * state, group);
       });
-      finish(hub.row, states, state);
+      finish(layout_.row_at(hub.place), states, state);
     }
   }
 

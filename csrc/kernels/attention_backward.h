@@ -36,7 +36,7 @@ class AttentionBackward : AttentionKernel<T> {
       Scratch records((layout.shape.rows * 4 * group.count + L) * sizeof(T));
       const auto sweep = [&](const RunLayout& over, auto visit) {
         for_each_band_alone(over, this->threads_, [&](const Band& band, int worker) {
-          for_each_run(band, [&](int64_t node, int64_t begin, int64_t end) {
+          for_each_run(over, band, [&](int64_t node, int64_t begin, int64_t end) {
             const Edges edges{over.col.data() + begin, over.edge.data() + begin, end - begin};
             (this->*visit)(node, edges, group, records.as<T>(), work.as<T>() + worker * per_worker);
           });

@@ -30,7 +30,8 @@ struct Rows {
     const char* address = reinterpret_cast<const char*>(data + row * stride);
     SCV_UNROLL
     for (int64_t byte = 0; byte < width * int64_t{sizeof(T)}; byte += 64) {
-      __builtin_prefetch(address + byte);
+      // Into L2 only, which can wait for more misses at once than L1.
+      __builtin_prefetch(address + byte, 0, 2);
     }
   }
 };
@@ -102,7 +103,15 @@ class Output {
     store(to + (N - 1) * kLanes<T>, sum[N - 1], count - (N - 1) * kLanes<T>);
   }
 
-  // The same from memory. Without `sums`, writes what a row with no non-zeros gets.
+  // Fetches what writing there will touch, for rows that are not written in order.
+  SCV_INLINE void prefetch(int64_t row, int64_t column, int64_t count) const {
+    for (int64_t f = column; f < column + count; f += 64 / sizeof(T)) {
+      __builtin_prefetch(out_.row<T>(row) + f, 1);
+    }
+    if (addend_.data) addend_.from_column(column).prefetch(row, count);
+  }
+
+  // Writes from memory. Without `sums`, writes what a row with no non-zeros gets.
   void write(int64_t row, int64_t column, const R* sums, int64_t count) const {
     for (int64_t f = 0; f < count; f += kLanes<T>) {
       Vector<T> sum[1] = {sums ? load(sums + f) : broadcast(sign_ * 0)};

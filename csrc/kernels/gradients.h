@@ -22,7 +22,7 @@ template <class T, class Body>
 SCV_INLINE void for_each_nonzero(const RunLayout& layout, const Band& band, const Rows<T>& gathered,
                                  int64_t width, const Body& body) {
   const int64_t hinted = smaller(width, 128);
-  for_each_run(band, [&](int64_t row, int64_t begin, int64_t end) {
+  for_each_run(layout, band, [&](int64_t row, int64_t begin, int64_t end) {
     for (int64_t k = begin; k < end; ++k) {
       gathered.prefetch(layout.col[k + 8], hinted);
       body(row, int64_t{layout.col[k]}, k);

@@ -70,7 +70,7 @@ inline bool all_finite(const float* values, int64_t count) {
 
 class LinearKernel {
   // Per element of x, the sparse product loads a row of weights where the dense one loads a sixth.
-  static constexpr double kSparseBelow = 0.4;
+  static constexpr double kSparseBelow = 0.3;
   static constexpr int64_t kBlockRows = 8 * kTileRows;
 
  public:
@@ -79,48 +79,43 @@ class LinearKernel {
         threads_(threads),
         depth_(args.x.width),
         outputs_(args.out.width),
+        stride_(smaller(kPanel, padded<float>(outputs_))),
         x_(args.x),
         output_(args.out, args.epilogue),
-        panels_(padded<float>(outputs_) * depth_ * sizeof(float)) {}
+        panels_((outputs_ + stride_ - 1) / stride_ * stride_ * depth_ * sizeof(float)) {}
 
   void run() {
     const bool may_skip = pack_weights();
+    // With few outputs, finding the non-zeros costs more than it saves.
+    const double limit = kSparseBelow * double(smaller(outputs_, 64)) / 64;
     Scratch sparse_rows(threads_ * SparseRow::bytes(depth_));
-    parallel_for(
-        (args_.x.rows + kBlockRows - 1) / kBlockRows, threads_, [&](int64_t b, int worker) {
-          const int64_t begin = b * kBlockRows, end = smaller(begin + kBlockRows, args_.x.rows);
-          SparseRow sparse(sparse_rows.as<char>() + worker * SparseRow::bytes(depth_), depth_);
-          // With few outputs, finding the non-zeros costs more than it saves.
-          const double limit = kSparseBelow * double(smaller(outputs_, 64)) / 64;
-          if (may_skip && sparse.density(x_, begin, end) < limit) {
-            for (int64_t row = begin; row < end; ++row) sparse_row(row, sparse);
-          } else {
-            dense_block(begin, end);
-          }
-        });
+    const int64_t blocks = (args_.x.rows + kBlockRows - 1) / kBlockRows;
+    parallel_for(blocks, threads_, [&](int64_t b, int worker) {
+      const int64_t begin = b * kBlockRows, end = smaller(begin + kBlockRows, args_.x.rows);
+      SparseRow sparse(sparse_rows.as<char>() + worker * SparseRow::bytes(depth_), depth_);
+      const double density = may_skip ? sparse.density(x_, begin, end) : 1;
+      if (density >= limit) return dense_block(begin, end);
+      for (int64_t row = begin; row < end; ++row) sparse_row(row, sparse);
+    });
   }
 
  private:
-  // The weights of kPanel outputs from `first` on, transposed: one row per input.
+  // The weights of kPanel outputs from `first` on, transposed: one row per input, stride_ apart.
   float* panel(int64_t first) { return panels_.as<float>() + first * depth_; }
-  int64_t panel_width(int64_t first) const {
-    return padded<float>(smaller(kPanel, outputs_ - first));
-  }
 
   // Returns whether every weight is finite.
   bool pack_weights() {
     bool finite = true;
-    parallel_ranges(depth_, 128, threads_, [&](int64_t begin, int64_t end) {
+    parallel_ranges(depth_, 64, threads_, [&](int64_t begin, int64_t end) {
       for (int64_t first = 0; first < outputs_; first += kPanel) {
-        const int64_t width = panel_width(first);
-        float* to = panel(first) + begin * width;
-        for (int64_t j = 0; j < width; ++j) {
+        float* to = panel(first) + begin * stride_;
+        for (int64_t j = 0; j < stride_; ++j) {
           const bool real = first + j < outputs_;
           const float* from = args_.weight.row<float>(real ? first + j : 0);
-          for (int64_t k = begin; k < end; ++k) to[(k - begin) * width + j] = real ? from[k] : 0;
+          for (int64_t k = begin; k < end; ++k) to[(k - begin) * stride_ + j] = real ? from[k] : 0;
         }
-        if (!all_finite(to, (end - begin) * width))
-          __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
+        if (all_finite(to, (end - begin) * stride_)) continue;
+        __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
       }
     });
     return finite;
@@ -128,7 +123,7 @@ class LinearKernel {
 
   void dense_block(int64_t begin, int64_t end) {
     for (int64_t first = 0; first < outputs_; first += kPanel) {
-      with_constant<kTileVectors>(panel_width(first) / kFloats, [&](auto n) {
+      with_constant<kTileVectors>(vectors_in<float>(outputs_ - first), [&](auto n) {
         for (int64_t row = begin; row < end; row += kTileRows) dense_tile<n>(row, end, first);
       });
     }
@@ -145,7 +140,7 @@ class LinearKernel {
       SCV_UNROLL
       for (int m = 0; m < kTileRows; ++m) __builtin_prefetch(a[m] + kTileRows * x_.stride, 0, 2);
       const int64_t step = smaller(16, depth_ - k);
-      multiply_tile(a, 1, panel(first) + k * N * kFloats, N * kFloats, step, sum);
+      multiply_tile(a, 1, panel(first) + k * stride_, stride_, step, sum);
       SCV_UNROLL
       for (int m = 0; m < kTileRows; ++m) a[m] += step;
     }
@@ -156,16 +151,19 @@ class LinearKernel {
   }
 
   void sparse_row(int64_t row, SparseRow& sparse) {
-    const int64_t count = sparse.read(x_[row]);
-    for (int64_t first = 0; first < outputs_; first += kPanel) {
-      with_constant<kTileVectors>(panel_width(first) / kFloats, [&](auto n) {
-        const float* weights = panel(first);
+    const int64_t count = sparse.read(x_[row]), stride = stride_, next_panel = kPanel * depth_;
+    for (int64_t first = 0; first < outputs_; first += kChunk * kFloats) {
+      with_constant<kChunk>(vectors_in<float>(outputs_ - first), [&](auto n) {
         constexpr int N = n;
+        const float* weights = panel(first);
         Floats sum[N] = {};
         for (int64_t i = 0; i < count; ++i) {
-          const float* from = weights + int64_t{sparse.positions[i]} * N * kFloats;
+          const float* from = weights + sparse.positions[i] * stride;
           SCV_UNROLL
-          for (int v = 0; v < N; ++v) sum[v] += sparse.values[i] * load(from + v * kFloats);
+          for (int v = 0; v < N; ++v) {
+            sum[v] += sparse.values[i] *
+                      load(from + v / kTileVectors * next_panel + v % kTileVectors * kFloats);
+          }
         }
         output_.write(row, first, sum, outputs_ - first);
       });
@@ -174,7 +172,7 @@ class LinearKernel {
 
   const Linear& args_;
   const int threads_;
-  const int64_t depth_, outputs_;
+  const int64_t depth_, outputs_, stride_;
   const Readable<float> x_;
   const Output<float> output_;
   Scratch panels_;

@@ -35,7 +35,7 @@ class RunProduct : ProductKernel<T> {
       for (const Hub& hub : layout_.hubs) {
         R* sums = pieces.as<R>() + hub.first_piece * slice_;
         merge_partials<Reduction>(sums, hub.pieces, slice_, width);
-        output_.write(hub.row, first, sums, width);
+        output_.write(layout_.row_at(hub.place), first, sums, width);
       }
     });
   }
@@ -49,15 +49,30 @@ class RunProduct : ProductKernel<T> {
     const int32_t* col = layout_.col.data();
     const Weights<R> weights = this->weights_;
     const R sign = this->sign_;
-    const int64_t ahead = this->product_.prefetch, first_row = band.first_row;
+    const int64_t ahead = this->product_.prefetch, first_place = band.first_place;
     const uint32_t band_flags = band.piece < 0 ? 0 : uint32_t{Run::kSuspends};
+    const bool scattered = ahead && !layout_.order.empty();
+    const auto add = [&](Vector<T>(&sum)[N], int64_t k) __attribute__((always_inline)) {
+      if (ahead) x.prefetch(col[k + ahead], N * L);
+      const T* source = x[col[k]];
+      const R weight = weights[k];
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) {
+        sum[v] = Reduction::update(sum[v], weight, sign, load(source + v * L));
+      }
+    };
     int64_t k = band.first_nonzero;
-    for (const Run run : band.runs) {
+    for (const Run *next = band.runs.data(), *last = next + band.runs.size(); next < last; ++next) {
+      const Run run = *next;
+      if (scattered && last - next > 2 && !(next[2].flags & Run::kSuspends)) {
+        output_.prefetch(layout_.row_at(next[2].place), column, N * L);
+      }
       if (run.flags & Run::kEmpty) {
-        for (int64_t i = 0; i < run.length; ++i) output_.write(run.row + i, column, nullptr, count);
+        for (int64_t i = 0; i < run.length; ++i)
+          output_.write(layout_.row_at(run.place + i), column, nullptr, count);
         continue;
       }
-      const int64_t partial = (run.row - first_row) * N * L;
+      const int64_t partial = (run.place - first_place) * N * L;
       Vector<T> sum[N];
       SCV_UNROLL
       for (int v = 0; v < N; ++v) sum[v] = broadcast(R(Reduction::kIdentity));
@@ -65,15 +80,18 @@ class RunProduct : ProductKernel<T> {
         SCV_UNROLL
         for (int v = 0; v < N; ++v) __builtin_prefetch(partials + partial + v * L, 1);
       }
-      for (const int64_t end = k + run.length; k < end; ++k) {
-        if (ahead) x.prefetch(col[k + ahead], N * L);
-        const T* source = x[col[k]];
-        const R weight = weights[k];
+      const int64_t end = k + run.length;
+      if constexpr (N <= 2) {
+        // So few sums would each wait for their last addition, so alternate non-zeros get their
+        // own.
+        Vector<T> other[N];
         SCV_UNROLL
-        for (int v = 0; v < N; ++v) {
-          sum[v] = Reduction::update(sum[v], weight, sign, load(source + v * L));
-        }
+        for (int v = 0; v < N; ++v) other[v] = sum[v];
+        for (; k + 1 < end; k += 2) add(sum, k), add(other, k + 1);
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) sum[v] = Reduction::merge(sum[v], other[v]);
       }
+      for (; k < end; ++k) add(sum, k);
       // Merged last, so that the run does not wait for the earlier tiles' sums to arrive.
       if (run.flags & Run::kResumes) {
         SCV_UNROLL
@@ -85,7 +103,7 @@ class RunProduct : ProductKernel<T> {
         SCV_UNROLL
         for (int v = 0; v < N; ++v) store(partials + partial + v * L, sum[v]);
       } else {
-        output_.write(run.row, column, sum, count);
+        output_.write(layout_.row_at(run.place), column, sum, count);
       }
     }
   }

@@ -33,7 +33,7 @@ void permute(const Buffer<int32_t>& edge, const Dense& values, const Dense& out,
 
 template <class Layout>
 nb::class_<Layout> bind_layout(nb::module_& module, const char* name) {
-  return nb::class_<Layout>(module, name)
+  return nb::class_<Layout>(module, name, nb::is_weak_referenceable())
       .def_prop_ro("nbytes", &Layout::bytes)
       .def("to_edges", &Layout::to_edges, ReleaseGil())
       .def(
@@ -70,7 +70,8 @@ void bind_format(nb::module_& module) {
       ReleaseGil());
 
   bind_layout<RunLayout>(module, "RunLayout")
-      .def(nb::init<const EdgeList&, int64_t, int64_t, int>(), ReleaseGil())
+      .def(nb::init<const EdgeList&, int64_t, int64_t, bool, int>(), ReleaseGil())
+      .def_prop_ro("by_community", [](const RunLayout& self) { return !self.order.empty(); })
       .def_prop_ro("tasks", [](const RunLayout& self) { return self.bands.size(); });
 
   auto vectors = bind_layout<VectorLayout>(module, "VectorLayout")

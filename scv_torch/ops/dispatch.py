@@ -36,9 +36,13 @@ def register(
 def is_watched(*tensors: Tensor | None) -> bool:
     """Whether autograd or a tracer has to see a call. If not, it goes straight to the kernel,
     which saves more time than a small product takes."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return True
-    if torch._C._len_torch_dispatch_stack():
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    ):
         return True
     tracking = torch.is_grad_enabled()
     for tensor in tensors:

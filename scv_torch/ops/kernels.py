@@ -34,26 +34,39 @@ def product(
     schedule: str = "auto",
     epilogue: Epilogue = NO_EPILOGUE,
 ) -> Tensor:
-    pattern, real = matrix.pattern, accumulator(x.dtype)
-    out = empty(pattern.rows, x.size(1), dtype=x.dtype)
-    row_scale = pattern.inverse_degree(real) if reduce == "mean" else None
+    out = empty(matrix.pattern.rows, x.size(1), dtype=x.dtype)
+    if weight is None or weight.dim() == 1:
+        _product_into(out, matrix, x, weight, reduce, schedule, epilogue)
+        return out
     for head_weight, (head_x, head_out) in _heads(weight, x, out):
-        layout: Layout
-        if schedule == "vector":
-            problem = pattern.problem(head_x.size(1), x.itemsize)
-            layout, sweep = pattern.vectors(), plan.plan_vectors(problem, pattern.height)
-        else:
-            layout, sweep = pattern.planned(head_x.size(1), x.itemsize)
-        core.product(
-            layout,
-            share(head_x),
-            to_dlpack(head_out),
-            epilogue.for_core(row_scale),
-            (_values(matrix, layout, head_weight, real), _REDUCTIONS[reduce]),
-            sweep,
-            torch.get_num_threads(),
-        )
-    return out
+        _product_into(head_out, matrix, head_x, head_weight, reduce, schedule, NO_EPILOGUE)
+    return epilogue.apply_(out)
+
+
+def _product_into(
+    out: Tensor,
+    matrix: Matrix,
+    x: Tensor,
+    weight: Tensor | None,
+    reduce: str,
+    schedule: str,
+    epilogue: Epilogue,
+) -> None:
+    pattern, real = matrix.pattern, accumulator(x.dtype)
+    layout: Layout
+    if schedule == "vector":
+        layout, sweep = pattern.vectors(), plan.plan_vectors(pattern.rows, pattern.height)
+    else:
+        layout, sweep = pattern.planned(x.size(1), x.itemsize)
+    core.product(
+        layout,
+        share(x),
+        to_dlpack(out),
+        epilogue.for_core(pattern.inverse_degree(real) if reduce == "mean" else None),
+        (_values(matrix, layout, weight, real), _REDUCTIONS[reduce]),
+        sweep,
+        torch.get_num_threads(),
+    )
 
 
 def sampled_product(matrix: Matrix, left: Tensor, right: Tensor, heads: int) -> Tensor:

@@ -37,14 +37,13 @@ def product(
     `x` is [cols, features]. A `weight` of shape [nnz] or [nnz, heads] replaces the graph's own,
     and gets a gradient. A row without non-zeros gives zero.
     """
-    if not torch.compiler.is_compiling():
-        if observe.observers:
-            heads = 1 if weight is None or weight.dim() == 1 else weight.size(1)
-            observe.notify(observe.Aggregation(graph.matrix, x.size(1), heads, reduce))
-        if active_transform():
-            return epilogue.apply_(reference.product(graph.matrix, x, weight, reduce))
+    if observe.observers and not torch.compiler.is_compiling():
+        heads = 1 if weight is None or weight.dim() == 1 else weight.size(1)
+        observe.notify(observe.Aggregation(graph.matrix, x.size(1), heads, reduce))
     if not is_watched(x, weight, *epilogue[:3]):
         return kernels.product(graph.matrix, x, weight, reduce, schedule, epilogue)
+    if not torch.compiler.is_compiling() and active_transform():
+        return epilogue.apply_(reference.product(graph.matrix, x, weight, reduce))
     out = _product_op(graph.handle, x, weight, reduce, schedule, False, graph.rows)
     if reduce in ("max", "min") and epilogue is not NO_EPILOGUE:
         out = out.clone()  # Their gradient reads the result.

@@ -72,5 +72,6 @@ def _find(key: Hashable, convert: Callable[[], Matrix], recent: deque[Matrix]) -
         matrix = _alive[key] = convert()
     with suppress(ValueError):
         recent.remove(matrix)
+        matrix.pattern.expect_reuse()  # This user has had it before.
     recent.append(matrix)
     return matrix

@@ -25,6 +25,7 @@ class Pattern:
         self.rows, self.cols, self.nnz = edges.rows, edges.cols, edges.nnz
         self.height = height or plan.default_height(self.rows, self.cols, self.nnz)
         self.order = order
+        self._reused = False
         self._edges: core.EdgeList | None = edges
         self._layouts: dict[plan.Tiling | None, Any] = {}
         self._plans: dict[tuple[int, int, int], tuple[core.RunLayout, plan.Sweep]] = {}
@@ -64,20 +65,31 @@ class Pattern:
 
     def runs(self, tiling: plan.Tiling | None = None) -> core.RunLayout:
         """Row runs; by default, whole rows."""
-        tiling = tiling or plan.whole_rows(torch.get_num_threads())
-        return self._layout(tiling, core.RunLayout, *tiling)
+        tiling = tiling or plan.whole_rows(self.problem())
+        layout = self._layout(tiling, core.RunLayout, *tiling)
+        if tiling.by_community:
+            self._layouts.pop(tiling._replace(by_community=False), None)
+        return layout
 
-    def problem(self, width: int, itemsize: int) -> plan.Problem:
+    def expect_reuse(self) -> None:
+        """Lets plans spend on a better order of rows, which one call would not pay back."""
+        if not self._reused:
+            self._reused, self._plans = True, {}
+            for derived in self._derived.copy().values():
+                derived.expect_reuse()
+
+    def problem(self, width: int = 1, itemsize: int = 4) -> plan.Problem:
         threads = torch.get_num_threads()
-        return plan.Problem(self.rows, self.cols, self.nnz, width, itemsize, threads)
+        return plan.Problem(self.rows, self.cols, self.nnz, self._reused, threads, width, itemsize)
 
     def planned(self, width: int, itemsize: int) -> tuple[core.RunLayout, plan.Sweep]:
         """The layout and the sweep for a product with features of this width and size."""
         key = (width, itemsize, torch.get_num_threads())
-        if key not in self._plans:
+        found = self._plans.get(key)
+        if found is None:
             tiling, sweep = plan.plan_runs(self.problem(width, itemsize))
-            self._plans[key] = self.runs(tiling), sweep
-        return self._plans[key]
+            found = self._plans[key] = self.runs(tiling), sweep
+        return found
 
     def inverse_degree(self, dtype: torch.dtype) -> Tensor:
         """One over each row's number of non-zeros, and one for an empty row."""
@@ -89,14 +101,14 @@ class Pattern:
     def transposed(self) -> "Pattern":
         if None not in self._derived:
             edges = self.edges().transpose(torch.get_num_threads())
-            self._derived.setdefault(None, Pattern(edges, self.height, self.order))
+            self._derived.setdefault(None, self._like_this(edges))
         return self._derived[None]
 
     def with_self_loops(self, loops: int) -> "Pattern":
         """Without its own loops, and with one appended for each of the first `loops` nodes."""
         if loops not in self._derived:
             edges = self.edges().replace_self_loops(loops, torch.get_num_threads())
-            self._derived.setdefault(loops, Pattern(edges, self.height, self.order))
+            self._derived.setdefault(loops, self._like_this(edges))
         return self._derived[loops]
 
     @property
@@ -105,8 +117,14 @@ class Pattern:
         built = sum(part.nbytes for cache in parts for part in cache.copy().values())
         return built + (0 if self._edges is None else 8 * self.nnz)
 
+    def _like_this(self, edges: core.EdgeList) -> "Pattern":
+        pattern = Pattern(edges, self.height, self.order)
+        pattern._reused = self._reused
+        return pattern
+
     def _layout(self, key: plan.Tiling | None, kind: type, *settings: int) -> Any:
-        if key not in self._layouts:
-            self._layouts.setdefault(key, kind(self.edges(), *settings, torch.get_num_threads()))
-            self._edges = None
-        return self._layouts[key]
+        layout = self._layouts.get(key)
+        if layout is None:
+            layout = kind(self.edges(), *settings, torch.get_num_threads())
+            layout, self._edges = self._layouts.setdefault(key, layout), None
+        return layout

@@ -5,6 +5,17 @@ from typing import NamedTuple
 from scv_torch._native import core
 
 _L1, _L2, _L3 = (core.cache_bytes(level) for level in (1, 2, 3))
+_CACHE_LINE = 64
+# The features of a row that a kernel holds in registers at once.
+_REGISTER_FLOATS = {"avx512": 128, "avx2": 64}
+# The size of a tile's features, and the mean run that pays for a partial sum at that level. A tile
+# may be twice the size of L1, because skewed degrees keep its busiest half there.
+_TILE_LEVELS = ((2 * _L1, 12), (_L2, 24), (_L3 // 4, 12))
+# Copying features pays once each is read this often, if the copy's memory can be recycled.
+_READS_TO_PACK = 32
+_LARGEST_PACK = 256 << 20
+# With fewer nodes, features of the usual widths stay near the core in any order.
+_FEWEST_TO_REORDER = _L2 // 256
 
 
 class Tiling(NamedTuple):
@@ -12,6 +23,7 @@ class Tiling(NamedTuple):
 
     tile_width: int  # Columns per tile; 0 for a single tile.
     bands: int  # Tasks for the threads.
+    by_community: bool  # Whether to look for communities, and take their rows together.
 
 
 class Sweep(NamedTuple):
@@ -26,51 +38,62 @@ class Problem(NamedTuple):
     rows: int
     cols: int
     nnz: int
-    width: int
-    itemsize: int
+    # Whether the matrix serves many calls. It may only change the order of the rows, so that a
+    # graph gives the same bits before and after it is found to be reused.
+    reused: bool
     threads: int
+    width: int = 1
+    itemsize: int = 4
 
 
-def whole_rows(threads: int) -> Tiling:
-    return Tiling(0, 16 * threads)
+def whole_rows(problem: Problem) -> Tiling:
+    reorder = problem.reused and problem.rows == problem.cols >= _FEWEST_TO_REORDER
+    return Tiling(0, 32 * problem.threads, reorder)
 
 
 def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
-    """Tiles pay only when a row's run in each is long enough to be worth a partial sum."""
-    width, degree = max(problem.width, 1), problem.nnz / max(problem.rows, 1)
-    row_bytes = width * problem.itemsize
-    in_cache = problem.cols * row_bytes <= _L3 // 2
-    slice_ = width if in_cache else min(width, 64)
-    tile_width = _power_of_two((2 * _L1 if in_cache else _L3 // 4) / (slice_ * problem.itemsize))
-    if tile_width < problem.cols and degree * tile_width / problem.cols >= 10:
-        return Tiling(tile_width, 4 * problem.threads), Sweep(
-            slice_, not in_cache, 0 if in_cache else 16
-        )
-    return whole_rows(problem.threads), Sweep(width, False, 8 if in_cache else 16)
+    width, itemsize, cols = max(problem.width, 1), problem.itemsize, max(problem.cols, 1)
+    degree, reads = problem.nnz / max(problem.rows, 1), problem.nnz / cols
+    # Features that are read often are swept a slice at a time, which shrinks what must be cached.
+    slice_ = min(width, 512 // itemsize) if reads >= 8 else width
+
+    tiling, near = whole_rows(problem), cols * slice_ * itemsize <= _L2 // 2
+    in_registers = min(slice_, _REGISTER_FLOATS.get(core.instruction_set(), 32))
+    for tile_bytes, shortest_run in _TILE_LEVELS:
+        tile_width = _power_of_two(tile_bytes / max(in_registers * itemsize, 2 * _CACHE_LINE))
+        if 2 * tile_width < cols and degree * tile_width / cols >= shortest_run:
+            # Few, tall bands, because each one reads every tile's features anew.
+            tiling = Tiling(tile_width, 4 * problem.threads, tiling.by_community)
+            slice_, near = in_registers, tile_bytes < _L2
+            break
+
+    slice_bytes = slice_ * itemsize
+    awkward = slice_ < width or slice_bytes % _CACHE_LINE > 0 or cols * slice_bytes > _L3
+    pack = awkward and reads >= _READS_TO_PACK and cols * slice_bytes <= _LARGEST_PACK
+    prefetch = 0 if near else 32 if slice_bytes <= 2 * _CACHE_LINE else 16
+    return tiling, Sweep(slice_, pack and slice_bytes >= _CACHE_LINE // 2, prefetch)
 
 
-def plan_vectors(problem: Problem, height: int) -> Sweep:
-    """The widest slice whose partial sums fit the second-level cache."""
-    rows = max(min(height, problem.rows), 1)
-    return Sweep(max(_power_of_two(_L2 / (4 * rows)), 64), False, 8)
+def plan_vectors(rows: int, height: int) -> Sweep:
+    """The widest slice whose partial sums fit the second-level cache, but at least 64 features."""
+    band = max(min(height, rows), 1)
+    return Sweep(max(_power_of_two(_L2 / (4 * band)), 64), False, 16)
 
 
 def default_height(rows: int, cols: int, nnz: int) -> int:
     """Tall enough for a vector to hold a few non-zeros, while a band's sums stay in the cache."""
     density = max(nnz, 1) / max(rows * cols, 1)
-    wanted = min(8 / density, rows / 16, _L2 / 256)
+    wanted = min(8 / density, rows / 16, _L2 / 256, core.MAX_HEIGHT)
     return max(_power_of_two(wanted), 128)
+
+
+def describe(tiling: Tiling, sweep: Sweep, width: int) -> str:
+    words = [f"row runs in tiles {tiling.tile_width} wide" if tiling.tile_width else "whole rows"]
+    words += ["by community"] if tiling.by_community else []
+    words += [f"slices of {sweep.slice}"] if sweep.slice < width else []
+    return ", ".join(words + (["packed"] if sweep.pack else []))
 
 
 def _power_of_two(limit: float) -> int:
     """The largest that is at most `limit`, or 1."""
     return 1 << max(int(limit).bit_length() - 1, 0)
-
-
-def describe(tiling: Tiling, sweep: Sweep, width: int) -> str:
-    order = "whole rows"
-    if tiling.tile_width:
-        order = f"row runs in tiles {tiling.tile_width} wide"
-    if sweep.slice < width:
-        return f"{order}, slices of {sweep.slice}"
-    return f"{order}, packed" if sweep.pack else order

@@ -1,5 +1,7 @@
 """The values of a matrix's non-zeros."""
 
+from weakref import WeakKeyDictionary
+
 import torch
 from torch import Tensor
 
@@ -31,7 +33,7 @@ class FixedWeights:
         """Takes over `values`, one per edge in the caller's order."""
         self.dtype = values.dtype
         self._original: tuple[Layout | None, Tensor] = (None, values.to(exact_type(values.dtype)))
-        self._placed: dict[tuple[Layout, torch.dtype], Tensor] = {}
+        self._placed: WeakKeyDictionary[Layout, Tensor] = WeakKeyDictionary()
 
     def in_edge_order(self) -> Tensor:
         """In float32 or float64. The result must not be written to."""
@@ -39,11 +41,11 @@ class FixedWeights:
         return values if layout is None else permute(layout, values, to_layout=False)
 
     def placed(self, layout: Layout, dtype: torch.dtype) -> Tensor:
-        values = self._placed.get((layout, dtype))
-        if values is None:
+        values = self._placed.get(layout)
+        if values is None or values.dtype != dtype:
             values = permute(layout, self.in_edge_order(), to_layout=True)
             self._original = (layout, values)
-            values = self._placed[layout, dtype] = values.to(dtype)
+            values = self._placed[layout] = values.to(dtype)
         return values
 
     @property

@@ -18,6 +18,12 @@ from scv_torch.storage import plan
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
+
+@pytest.fixture(autouse=True)
+def order_small_graphs_by_community(monkeypatch):
+    monkeypatch.setattr(plan, "_FEWEST_TO_REORDER", 0)
+
+
 REDUCTIONS = ["sum", "mean", "max", "min"]
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12, torch.bfloat16: 8e-3, torch.float16: 1e-3}
 widths = st.sampled_from([0, 1, 3, 7, 16, 47, 64, 100, 129, 260])
@@ -29,7 +35,11 @@ def graphs(draw):
     """(edge_index, rows, cols), sometimes with a row and a column long enough to be split."""
     torch.manual_seed(draw(st.integers(0, 1000)))
     rows, cols = draw(st.integers(1, 150)), draw(st.integers(1, 150))
+    cols = rows if draw(st.booleans()) else cols
     edge_index = random_edges(cols, draw(st.sampled_from([0, 1, 40, 400, 3000])), rows)
+    if rows == cols and draw(st.booleans()):  # Five communities, and some empty rows.
+        edge_index[0] = (edge_index[0] // 5 * 5 + edge_index[1] % 5) % cols
+        edge_index = edge_index[:, edge_index[1] % 7 > 0]
     if draw(st.integers(0, 4)) == 0:
         into_hub, from_hub = random_edges(cols, 9000, 1), random_edges(1, 5000, rows)
         edge_index = torch.cat(
@@ -80,7 +90,9 @@ def test_product(reduce, schedule, graph, width, dtype, weighted, height, order)
     widths,
     st.sampled_from(list(TOLERANCE)),
     st.sampled_from(REDUCTIONS),
-    st.builds(plan.Tiling, st.sampled_from([0, 1, 16, 64]), st.sampled_from([1, 3, 50])),
+    st.builds(
+        plan.Tiling, st.sampled_from([0, 1, 16, 64]), st.sampled_from([1, 3, 50]), st.booleans()
+    ),
     st.builds(
         plan.Sweep, st.sampled_from([1, 16, 64, 999]), st.booleans(), st.sampled_from([0, 16])
     ),

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Builds the core with AddressSanitizer and UBSan, and runs the property tests and check_kernels on
+# it. Needs cmake, and the test dependencies and nanobind in the active environment.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+build=$PWD/build/sanitize
+
+cmake -S . -B "$build" -DSCV_SANITIZE=ON -DPython_EXECUTABLE="$(command -v python)" \
+  -Dnanobind_DIR="$(python -m nanobind --cmake_dir)"
+cmake --build "$build" --target _core check_kernels --parallel 2
+"$build/check_kernels" "$@"
+
+# Loaded ahead of the package, so that it stands in for the installed core.
+run_tests='import sys, _core, pytest; sys.modules["scv_torch._core"] = _core; sys.exit(pytest.main())'
+# Python is not instrumented, so the runtime comes first. It needs libstdc++ to see exceptions.
+LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
+  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH="$build" \
+  python -c "$run_tests" -q --capture=sys tests/ops/test_kernels.py tests/test_tensor.py
