@@ -1,0 +1,106 @@
+"""How fast the simulator is, how much memory it needs, and how far off a sample is.
+
+Each case is one 128-wide sum aggregation, with the memory system.
+
+examples:
+  python benchmarks/simulator.py speed --root data
+  python benchmarks/simulator.py scale --graph reddit
+  python benchmarks/simulator.py scale --graph arxiv --format scv-z csr
+"""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from functools import partial
+
+import torch
+from torch_geometric.nn import SimpleConv
+
+from scv_torch import to_scv
+from scv_torch.bench import environment, graphs, tables
+from scv_torch.cli import arguments
+from scv_torch.cli.reproduce import SAMPLE
+from scv_torch.hw import VPESimulator, record
+
+WIDTH = 128
+ROUNDS = 3
+DEFAULT_GRAPHS = {
+    "speed": ["citeseer", "pubmed", "photo", "computers", "arxiv"],
+    "scale": ["reddit"],
+}
+
+
+def recorded(graph):
+    data, conv = graph.load(), to_scv(SimpleConv())
+    inputs = torch.randn(data.num_nodes, WIDTH), data.edge_index
+    with record(conv) as stream:
+        conv(*inputs)
+    return stream, inputs
+
+
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def speed(graph, formats):
+    """Beside PyG's gather and scatter, in alternating rounds after one that warms both up."""
+    stream, inputs = recorded(graph)
+    calls = [partial(SimpleConv(), *inputs)]
+    calls += [partial(VPESimulator().replay, stream, format) for format in formats]
+    rounds = [[seconds(call) for call in calls] for _ in range(1 + ROUNDS)]
+    scatter, *simulated = map(statistics.median, zip(*rounds[1:], strict=True))
+    for format, taken in zip(formats, simulated, strict=True):
+        yield {
+            "graph": graph.label,
+            "format": format,
+            "scatter ms": tables.figure(1e3 * scatter),
+            "simulator ms": tables.figure(1e3 * taken),
+            "simulator / scatter": f"{taken / scatter:.2f}x",
+        }
+
+
+def scale(graph, formats):
+    """A whole run beside a sampled one. The peak memory includes making and recording the graph."""
+    stream = recorded(graph)[0]
+    for format in formats:
+        exact, sampled = (
+            VPESimulator(sample=sample, progress=True).replay(stream, format).aggregation
+            for sample in (None, SAMPLE)
+        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        row = {"graph": graph.label, "format": format, "cycles": tables.figure(exact.cycles)}
+        row["peak GB so far"] = tables.figure(
+            peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+        )
+        for name in ("cycles", "latency_cycles", "compute_cycles", "idle_cycles", "traffic_bytes"):
+            row[f"sample's {name}"] = f"{getattr(sampled, name) / getattr(exact, name) - 1:+.1%}"
+        yield row
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("measure", choices=DEFAULT_GRAPHS)
+    parser.add_argument("--graph", nargs="+", help="names or files")
+    parser.add_argument("--format", nargs="+", default=["scv-z"], help="(default: scv-z)")
+    arguments.add_root(parser)
+    args = parser.parse_args()
+    measure = {"speed": speed, "scale": scale}[args.measure]
+    try:
+        names = args.graph or DEFAULT_GRAPHS[args.measure]
+        chosen, notes = graphs.select(names, args.root, download=False, required=bool(args.graph))
+        rows = [row for graph in chosen for row in measure(graph, args.format)]
+    except (ValueError, OSError) as error:
+        parser.exit(1, f"error: {error}\n")
+    print(
+        tables.markdown(rows), *notes, tables.describe_machine(environment.describe()), sep="\n\n"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Reports of one stream as a figure."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from scv_torch.hw.memory import OPERANDS
+from scv_torch.hw.report import Report, vpe_shares
+
+
+def new_figure(width: float, height: float) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("plots need matplotlib: pip install 'scv-torch[plot]'") from error
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def plot_reports(reports: Sequence[Report], title: str, path: Path) -> None:
+    """Where each format's aggregation time goes, and what it moves."""
+    figure = new_figure(11, 2.2 + 0.4 * len(reports))
+    time, traffic = figure.subplots(1, 2, sharey=True)
+    totals = {report.format: report.aggregation for report in reports}
+    cycles = {
+        name: {state: share * costs.cycles / 1e3 for state, share in vpe_shares(costs).items()}
+        for name, costs in totals.items()
+    }
+    moved = {
+        name: {
+            each.replace("_", " "): getattr(costs, f"{each}_cache_bytes") / 1e6 for each in OPERANDS
+        }
+        for name, costs in totals.items()
+    }
+    _stack(time, cycles, "simulated aggregation time (thousand cycles), by the VPEs' state")
+    _stack(traffic, moved, "traffic between the pads and the cache (MB)")
+    time.invert_yaxis()
+    time.set_ylabel("format")
+    figure.suptitle(title)
+    figure.savefig(path, dpi=120)
+
+
+def _stack(axes: Any, bars: Mapping[str, Mapping[str, float]], label: str) -> None:
+    ends = [0.0] * len(bars)
+    for part in next(iter(bars.values())):
+        lengths = [bar[part] for bar in bars.values()]
+        if any(lengths):
+            axes.barh(list(bars), lengths, left=ends, label=part)
+            ends = [end + length for end, length in zip(ends, lengths, strict=True)]
+    for place, end in enumerate(ends):
+        axes.annotate(f" {end:,.1f}", (end, place), va="center", fontsize=8)
+    axes.set_xlim(0, 1.15 * max(ends) or 1)
+    axes.set_xlabel(label)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)

@@ -1,0 +1,250 @@
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_close, random_edges
+from hw_helpers import costs_of, stream_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from scv_torch import SCVTensor, datasets
+from scv_torch.hw import HardwareConfig, OpStream, VPESimulator, replay_dram_trace
+from scv_torch.hw.dataflows import FORMATS
+from scv_torch.hw.recorder import combination_of
+from scv_torch.hw.report import VPE_STATES
+
+SPARSE_FORMATS = [name for name in FORMATS if name != "bcsr"]
+
+# Small enough that tiny graphs overflow every pad, queue and cache.
+machines = st.builds(
+    HardwareConfig,
+    processors=st.sampled_from([1, 1, 2, 5]),
+    vpes=st.integers(1, 9),
+    pes=st.sampled_from([1, 4, 16]),
+    queue_depth=st.integers(1, 5),
+    arbiter_width=st.none() | st.integers(1, 4),
+    write_latency=st.sampled_from([1, 2, 3, 3, 7, 16]),
+    height=st.sampled_from([1, 3, 8]),
+    tile_width=st.sampled_from([1, 1, 3]),
+    z_tile_width=st.none() | st.integers(1, 9),
+    block_size=st.integers(1, 5),
+    multipass_rescans=st.booleans(),
+    feature_pad_bytes=st.sampled_from([64, 512]),
+    partial_sum_pad_bytes=st.sampled_from([128, 512]),
+    banks=st.sampled_from([None, 1, 2]),
+    bank_ports=st.sampled_from([2, 4]),
+    prefetch_rows=st.integers(0, 4),
+    prefetch_partial_sums=st.booleans(),
+    cache_bytes=st.sampled_from([128, 2048]),
+    cache_ways=st.sampled_from([1, 3]),
+    cache_latency=st.sampled_from([1, 10]),
+)
+
+
+def weighted(sources, edges, targets):
+    edge_index = random_edges(sources, edges, targets)
+    return SCVTensor.from_edge_index(edge_index, torch.randn(edges), size=(targets, sources))
+
+
+@settings(max_examples=60)
+@given(
+    config=machines,
+    sizes=st.tuples(st.integers(1, 40), st.integers(0, 200), st.integers(1, 40)),
+    width=st.integers(1, 20),
+    reduce=st.sampled_from(["sum", "mean", "max", "min"]),
+)
+def test_functional_mode_matches_the_cpu_on_any_machine(config, sizes, width, reduce):
+    adj, x = weighted(*sizes), torch.randn(sizes[0], width)
+    for format in FORMATS if reduce in ("sum", "mean") else SPARSE_FORMATS:
+        assert_close(VPESimulator(config).aggregate(adj, x, reduce, format), adj.matmul(x, reduce))
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize(("name", "width"), [("cora", 40), ("citeseer", 150)])
+def test_functional_mode_matches_the_cpu_on_real_graphs(data_root, format, name, width):
+    data = datasets.load(name, data_root, download=False)
+    adj = SCVTensor.from_edge_index(data.edge_index, torch.rand(data.num_edges))
+    x = torch.randn(adj.shape[1], width)
+    simulator = VPESimulator(HardwareConfig(block_size=4))
+    assert_close(simulator.aggregate(adj, x, format=format), adj @ x)
+
+
+@pytest.mark.parametrize(
+    ("format", "width"),
+    [
+        ("csr", 4),  # Each row has one VPE, so only distance one is at fault.
+        ("csr", 8),  # Distance two.
+        ("scv", 12),  # Three beats are far enough apart in a queue; only other queues interfere.
+    ],
+)
+def test_the_result_is_wrong_without_hazard_handling(format, width):
+    adj, x = weighted(20, 200, 20), torch.randn(20, width)
+    safe, unsafe = (
+        VPESimulator(HardwareConfig(pes=4, hazard_handling=on)).aggregate(adj, x, format=format)
+        for on in (True, False)
+    )
+    assert_close(safe, adj @ x)
+    assert (unsafe - adj @ x).abs().max() > 0.5
+
+
+@settings(max_examples=40)
+@given(config=machines, sizes=st.tuples(*[st.integers(1, 20)] * 3), density=st.floats(0, 1))
+def test_functional_combination_matches_the_cpu(config, sizes, density):
+    rows, inputs, outputs = sizes
+    x = torch.randn(rows, inputs) * (torch.rand(rows, inputs) < density)
+    weight = torch.randn(outputs, inputs)
+    assert_close(VPESimulator(config).combine(x, weight), x @ weight.T)
+
+
+@settings(max_examples=40)
+@given(
+    config=machines, nodes=st.integers(1, 60), edges=st.integers(1, 300), width=st.integers(1, 40)
+)
+def test_invariants(config, nodes, edges, width):
+    edge_index, size = random_edges(nodes, edges), config.block_size
+    stream, blocks = stream_of(edge_index, nodes, width), (edge_index // size).T.unique(dim=0)
+    vpes = config.vpes * config.processors
+    for format in FORMATS:
+        costs = VPESimulator(config).replay(stream, format).aggregation
+        assert costs.macs == (len(blocks) * size**2 if format == "bcsr" else edges) * width
+        assert costs.cycles >= costs.latency_cycles >= costs.compute_cycles
+        assert costs.compute_cycles >= costs.macs / (vpes * config.pes)
+        assert sum(getattr(costs, state) for state in VPE_STATES) == costs.cycles * vpes
+        assert costs.vpe_busy + costs.idle_cycles <= costs.compute_cycles * vpes
+        assert costs.register_reads + costs.partial_sum_reads == costs.vpe_busy
+        assert costs.broadcasts + costs.feature_reads == costs.vpe_busy
+        assert 0 < costs.dram_bytes <= costs.traffic_bytes
+        assert min(costs.as_dict().values()) >= 0
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("citeseer", [(8243, 3279), (3279, 6839), (6692, 3279), (6654, 5090)]),
+        ("pubmed", [(86006, 19717), (19717, 80370), (74041, 19717), (65465, 48010)]),
+        ("photo", [(228475, 7535), (7535, 199669), (78051, 7535), (78051, 46626)]),
+        ("computers", [(476678, 13471), (13471, 432174), (200483, 13471), (200483, 122596)]),
+    ],
+)
+def test_row_fetches_equal_the_reference_counts(data_root, name, expected):
+    data = datasets.load(name, data_root, download=False)
+    stream = stream_of(data.edge_index, data.num_nodes)
+    costs = [costs_of(stream, format) for format in ("csr", "csc", "scv", "scv-z")]
+    assert [(each.feature_fetches, each.partial_sum_fetches) for each in costs] == expected
+
+
+def test_traffic_of_a_small_graph():
+    # Two feature rows in, two sums out, and one block of the matrix, all of 512 bytes.
+    costs = costs_of(stream_of(torch.tensor([[0, 1, 1], [2, 2, 3]]), 4))
+    moved = costs.adjacency_cache_bytes, costs.feature_cache_bytes, costs.partial_sum_cache_bytes
+    assert moved == (512, 1024, 1024)
+    assert costs.dram_bytes == costs.traffic_bytes
+    assert costs.cycles == costs.compute_cycles + round(costs.mean_access_time)
+
+
+def test_bandwidth_bounds_the_time():
+    costs = costs_of(stream_of(random_edges(500, 2000), 500), cache_bytes_per_cycle=1)
+    assert costs.cycles == costs.traffic_bytes > costs.latency_cycles
+    assert costs.vpe_bandwidth_stall == 8 * (costs.cycles - costs.latency_cycles)
+
+
+def test_wide_features_run_in_slices_that_shrink_with_height():
+    edges = random_edges(300, 1000)
+    narrow, rest, wide = (costs_of(stream_of(edges, 300, width)) for width in (128, 44, 300))
+    assert wide == narrow * 2 + rest
+    assert costs_of(stream_of(edges, 300), height=2048).adjacency_reads == 4 * 1000
+
+
+def test_combination_skips_only_columns_that_are_zero_for_all_vpes():
+    x = torch.zeros(11, 5)
+    x[0, 1] = x[7, 1] = x[3, 4] = x[10, 2] = 1  # Two columns of 8 rows, and one of the last 3.
+    costs = VPESimulator().replay(OpStream([combination_of("linear", x, 100)])).combination
+    assert costs.macs == (2 * 8 + 3) * 100
+    assert costs.partial_sum_fetches == 2 * 11  # Once for each slice of 64 outputs.
+
+
+def test_processors_split_the_work_and_merge_shared_rows():
+    edges = torch.tensor(list(product(range(64), repeat=2))).T
+    stream = stream_of(edges, 64)
+    one, halves, quarters = (costs_of(stream, processors=n, height=32) for n in (1, 2, 4))
+    # The top and bottom halves share no row; the four tiles share each between two.
+    assert one.merge_cycles == halves.merge_cycles == 0 < quarters.merge_cycles
+    assert quarters.adjacency_reads == 64 * 64 + 2 * 64
+    assert halves.compute_cycles < 0.55 * one.compute_cycles
+    assert halves.feature_dram_bytes == 2 * one.feature_dram_bytes  # A cache each.
+
+
+def test_processors_share_the_dram():
+    stream = stream_of(random_edges(20_000, 20_000), 20_000)
+    one, many = (costs_of(stream, "scv", processors=n) for n in (1, 16))
+    assert many.compute_cycles < one.compute_cycles / 8
+    assert many.cycles >= many.dram_bytes / 128  # The pins carry 128 bytes a nanosecond.
+
+
+@pytest.mark.parametrize(("width", "name"), [(128, "a.trace"), (100, "a.gz"), (64, "a.trace")])
+def test_an_exported_trace_replays_as_the_report_says(tmp_path, width, name):
+    stream = stream_of(random_edges(6000, 6000), 6000, width)
+    costs = VPESimulator().replay(stream, trace=tmp_path / name).aggregation
+    assert costs == costs_of(stream)
+    dram = replay_dram_trace(tmp_path / name)
+    assert dram.requests * 64 == costs.dram_bytes
+    # The report times one of each group of channels that get the same requests.
+    assert dram.active_cycles * 2 == pytest.approx(costs.dram_active_cycles, rel=0.01)
+    assert dram.row_hits == pytest.approx(costs.dram_row_hits, rel=0.02)
+
+
+def test_a_trace_lists_repeated_ops_and_slices(tmp_path):
+    stream = stream_of(random_edges(100, 300), 100, 256)
+    stream.ops *= 2
+    report = VPESimulator().replay(stream, trace=tmp_path / "a")
+    assert replay_dram_trace(tmp_path / "a").requests * 64 == report.total.dram_bytes
+
+
+@pytest.mark.parametrize("format", ["scv-z", "csr", "csc", "mp"])
+def test_a_sample_is_close_and_labelled(format):
+    stream = stream_of(random_edges(8000, 200_000), 8000)
+    config = HardwareConfig(cache_bytes=1 << 19)
+    exact = VPESimulator(config).replay(stream, format)
+    sampled = VPESimulator(config, sample=50_000).replay(stream, format)
+    assert sampled.ops[0].simulated_share <= 0.25 and exact.ops[0].simulated_share == 1
+    assert "sampled" in str(sampled) and "sampled" not in str(exact)
+    assert sampled.total.macs == exact.total.macs
+    for name in ("cycles", "compute_cycles", "latency_cycles", "traffic_bytes"):
+        assert getattr(sampled.total, name) == pytest.approx(getattr(exact.total, name), rel=0.1)
+
+
+def test_empty_ops_cost_nothing():
+    nothing = torch.empty(2, 0, dtype=torch.long)
+    ops = stream_of(nothing, 5).ops + stream_of(random_edges(5, 5), 5, 0).ops
+    shapes = [(0, 3, 2), (4, 0, 2), (4, 3, 0)]
+    ops += [
+        combination_of("", torch.ones(rows, inputs), outputs) for rows, inputs, outputs in shapes
+    ]
+    report = VPESimulator().replay(OpStream(ops))
+    assert len(report.ops) == 5 and report.total.cycles == 0 and "total" in str(report)
+
+
+def test_extremes_pass_on_nan():
+    adj, x = weighted(6, 30, 6), torch.randn(6, 2)
+    x[2, 0] = np.nan
+    assert_close(VPESimulator().aggregate(adj, x, "max"), adj.matmul(x, "max"))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s, adj: s.replay(OpStream()), "did the model run"),
+        (lambda s, adj: s.report(), "did the model run"),
+        (lambda s, adj: s.replay(OpStream(), "coo"), "one of scv-z"),
+        (lambda s, adj: s.aggregate(adj, torch.ones(3, 2)), "4 rows"),
+        (lambda s, adj: s.aggregate(adj, torch.ones(4)), "matrix"),
+        (lambda s, adj: s.aggregate(adj, torch.ones(4, 2), "max", "bcsr"), "zeros"),
+        (lambda s, adj: s.combine(torch.ones(4, 2), torch.ones(2, 3)), "takes 3"),
+        (lambda s, adj: VPESimulator(sample=0), "at least 1"),
+        (lambda s, adj: VPESimulator(HardwareConfig(processors=2), sample=9), "merge"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(VPESimulator(), weighted(4, 9, 4))

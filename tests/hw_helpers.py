@@ -1,0 +1,13 @@
+"""Streams of one aggregation, for the simulator's tests."""
+
+from scv_torch.hw import HardwareConfig, OpStream, VPESimulator
+from scv_torch.hw.stream import Aggregation, Graph
+
+
+def stream_of(edge_index, nodes, width=128, heads=1):
+    col, row = edge_index.numpy()
+    return OpStream([Aggregation("layer", Graph.from_edges(row, col, nodes, nodes), width, heads)])
+
+
+def costs_of(stream, format="scv-z", **config):
+    return VPESimulator(HardwareConfig(**config)).replay(stream, format).aggregation
