@@ -11,11 +11,17 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from scv_torch.cli import bench, demo, info
+from scv_torch.cli import bench, demo, info, reproduce, simulate
 
 __all__ = ["main"]
 
-_COMMANDS = {"demo": demo, "bench": bench, "info": info}
+_COMMANDS = {
+    "demo": demo,
+    "bench": bench,
+    "simulate": simulate,
+    "reproduce": reproduce,
+    "info": info,
+}
 # What a user's input or machine can cause. Anything else is a fault here, and keeps its traceback.
 _EXPECTED_ERRORS = (ValueError, OSError, ImportError, MemoryError, ArithmeticError)
 

@@ -1,0 +1,154 @@
+"""Simulate a model's inference on the SCV-GNN accelerator, with the formats side by side.
+
+The model has two layers, of 128 and 16 features, and random weights. A graph without features
+gets dense random ones.
+
+formats:
+  scv-z scv csr csc mp        the paper's, and the default
+  bcsr                        dense blocks; slow to simulate without --sample
+  csr-balanced scv-strips     CSR with SCV's arbiter and prefetcher; SCV in cache-sized strips
+
+examples:
+  scv-torch simulate --model gcn --dataset cora
+  scv-torch simulate --model gat --graph edges.csv --format scv-z csr --plot gat.png
+  scv-torch simulate --dataset arxiv --stand-in --sample 500000 --config machine.toml
+"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from scv_torch.bench.options import MODELS, progress
+from scv_torch.cli import arguments
+
+if TYPE_CHECKING:
+    from scv_torch.bench.graphs import Graph
+    from scv_torch.hw import OpStream
+
+DEFAULT_FORMATS = ("scv-z", "scv", "csr", "csc", "mp")
+DEFAULT_ROOT = Path("data")
+_PLOT_TYPES = (".png", ".svg", ".pdf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    def add_file(name: str, help: str) -> None:
+        parser.add_argument(name, type=arguments.path, metavar="FILE", help=help)
+
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "--dataset",
+        metavar="NAME",
+        help=f"such as cora or arxiv; downloaded if it is not in --root (default: {DEFAULT_ROOT})",
+    )
+    source.add_argument("--graph", metavar="FILE", help="an edge list, Matrix Market or SciPy .npz")
+    source.add_argument("--stream", type=arguments.path, metavar="FILE", help="a saved op stream")
+    arguments.add_root(parser)
+    parser.add_argument("--stand-in", action="store_true", help="generate one for --dataset")
+    parser.add_argument("--model", type=str.lower, choices=MODELS, help="(default: gcn)")
+    parser.add_argument("--format", nargs="+", action="extend", metavar="NAME", help="see above")
+    add_file("--config", "the machine, as TOML (default: the paper's)")
+    parser.add_argument(
+        "--sample",
+        type=arguments.positive_int,
+        metavar="N",
+        help="estimate each large op from N commands",
+    )
+    add_file("--csv", "also write every counter of every op")
+    add_file("--plot", f"also draw a figure ({', '.join(_PLOT_TYPES)})")
+    add_file("--trace", "also write one format's DRAM requests, for Ramulator")
+    add_file("--save-stream", "also write the op stream")
+    arguments.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from scv_torch.hw import HardwareConfig, VPESimulator, dataflows, plot, report
+    from scv_torch.hw.files import write_text
+
+    formats = list(dict.fromkeys(dataflows.find(n).name for n in args.format or DEFAULT_FORMATS))
+    _check(args, len(formats))
+    if args.plot:
+        plot.new_figure(1, 1)  # Without matplotlib, fail before the work and not after it.
+    config = HardwareConfig.from_toml(args.config) if args.config else None
+    simulator = VPESimulator(config, sample=args.sample, progress=True)
+    title, stream = _stream(args)
+    if args.save_stream:
+        stream.save(args.save_stream)
+    reports = [simulator.replay(stream, format, args.trace) for format in formats]
+
+    if args.json:
+        print(json.dumps({"title": title, "reports": [r.as_dict() for r in reports]}, indent=1))
+    else:
+        print(f"{title}\n\n{report.side_by_side(reports)}")
+    if args.csv:
+        write_text(args.csv, report.ops_csv(reports))
+    if args.plot:
+        plot.plot_reports(reports, title, args.plot)
+
+
+def _check(args: argparse.Namespace, formats: int) -> None:
+    if args.dataset is None and (args.stand_in or args.root):
+        raise ValueError("--stand-in and --root go with --dataset")
+    if args.stream and args.model:
+        raise ValueError("--model does not apply to a saved stream")
+    if args.trace and (formats > 1 or args.sample):
+        raise ValueError("--trace needs exactly one --format, and no --sample")
+    if args.plot and args.plot.suffix.lower() not in _PLOT_TYPES:
+        raise ValueError(f"--plot {args.plot} must end in one of {', '.join(_PLOT_TYPES)}")
+    taken = {Path(p).expanduser().resolve() for p in (args.graph, args.stream, args.config) if p}
+    for path in filter(None, (args.csv, args.plot, args.trace, args.save_stream)):
+        if path.is_dir() or not path.parent.is_dir():
+            raise FileNotFoundError(f"{path} must name a file in an existing folder")
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is named twice, and would be overwritten")
+        taken.add(path.resolve())
+
+
+def _stream(args: argparse.Namespace) -> tuple[str, "OpStream"]:
+    import torch
+
+    from scv_torch import to_scv
+    from scv_torch.bench import networks
+    from scv_torch.hw import OpStream, record
+
+    if args.stream:
+        return str(args.stream), OpStream.load(args.stream)
+    graph, name = _graph(args), args.model or "gcn"
+    try:
+        data = graph.load()
+    except FileNotFoundError as error:
+        # The library's advice is for Python.
+        cause, offers_stand_in, _ = str(error).partition("; scv_torch.datasets.stand_in")
+        advice = "; --stand-in generates a graph of its size" if offers_stand_in else ""
+        raise FileNotFoundError(cause + advice) from error
+    x, kind = data.x, ""
+    if x is None:
+        seeded = torch.Generator().manual_seed(0)
+        x, kind = torch.randn(data.num_nodes, graph.features, generator=seeded), " random"
+    title = (
+        f"{networks.TITLES[name]} on {graph.label}: {data.num_nodes:,} nodes, "
+        f"{data.num_edges:,} edges, {x.size(1):,}{kind} features"
+    )
+    model = to_scv(networks.build(name, x.size(1))).eval()
+    with torch.no_grad(), record(model) as stream:
+        model(x.float(), data.edge_index)
+    return title, stream
+
+
+def _graph(args: argparse.Namespace) -> "Graph":
+    from scv_torch.bench import graphs
+    from scv_torch.datasets import catalog
+
+    if args.graph is not None:
+        if not Path(args.graph).expanduser().exists():
+            raise FileNotFoundError(f"there is no file {args.graph}; --dataset takes a name")
+        graph, note = graphs.from_file(args.graph)
+        progress(note)
+        return graph
+    spec = catalog.find(args.dataset)
+    if not args.stand_in:
+        return graphs.real(args.dataset, args.root or DEFAULT_ROOT, download=True)
+    if spec.communities is None:
+        raise ValueError(f"{spec.title} has no stand-in")
+    progress(f"generating a stand-in for {spec.title}")
+    return graphs.select([args.dataset], None, download=False, required=True)[0][0]

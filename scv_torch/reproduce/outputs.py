@@ -1,0 +1,184 @@
+"""The files that a reproduction leaves: a CSV and a plot per experiment, and the summary."""
+
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from scv_torch.bench.tables import figure, markdown
+from scv_torch.hw.costs import Costs
+from scv_torch.hw.files import write_text
+from scv_torch.hw.plot import new_figure
+from scv_torch.hw.report import as_csv, vpe_shares
+from scv_torch.reproduce import claims
+from scv_torch.reproduce.experiments import EXPERIMENTS, METRICS, VARIANTS, Experiment
+from scv_torch.reproduce.runs import Runs
+from scv_torch.reproduce.workloads import Workload
+
+_CAUSES: dict[str, Callable[[Costs], float]] = {
+    "idle, no stalls": lambda c: c.idle_cycles * c.cycles / _vpe_cycles(c) / c.compute_cycles,
+    "feature fetches": lambda c: c.feature_fetches / c.adjacency_reads,
+    "sum reloads": lambda c: c.partial_sum_reloads / c.adjacency_reads,
+    "traffic from DRAM": lambda c: c.dram_bytes / c.traffic_bytes,
+    "feature stalls": lambda c: vpe_shares(c)["feature misses"],
+    "sum stalls": lambda c: vpe_shares(c)["partial-sum misses"],
+    "bandwidth stalls": lambda c: vpe_shares(c)["bandwidth"],
+}
+_CAUSES_OF = ("scv-z", "scv", "scv-strips", "csr", "csr-balanced", "csc", "mp")
+
+
+def write_all(runs: Runs, workloads: Sequence[Workload], notes: Sequence[str], out: Path) -> str:
+    """Returns the table of claims with its notes, which is also the start of summary.md."""
+    ordered = sorted(workloads, key=lambda each: each.edges / each.nodes**2)
+    for name, experiment in EXPERIMENTS.items():
+        if rows := list(_rows(runs, ordered, experiment)):
+            write_text(out / f"{name}.csv", as_csv(rows))
+            _plot(runs, ordered, experiment, out / f"{name}.png")
+    write_text(out / "counters.csv", as_csv(list(_counters(runs, ordered))))
+    table = list(claims.compare(runs, ordered))
+    write_text(out / "claims.csv", as_csv(table))
+    head = "\n\n".join([markdown(table), *_notes(runs, ordered), *notes])
+    parts = ["# The paper's claims, simulated", head]
+    parts += ["## Counters", markdown(list(_causes(runs, ordered)))]
+    parts += ["Fetches and reloads are per command; idle time and stalls are shares of VPE time."]
+    for experiment in EXPERIMENTS.values():
+        if means := list(_means(runs, ordered, experiment)):
+            parts += [f"## {experiment.title}: {experiment.axis}", markdown(means)]
+    write_text(out / "summary.md", "\n\n".join(parts) + "\n")
+    return head
+
+
+def _groups(workloads: Sequence[Workload]) -> dict[str, list[Workload]]:
+    groups = {
+        f"{kind}, {density}": [
+            each for each in workloads if (each.stand_in, each.ultra_sparse) == (stand_in, ultra)
+        ]
+        for kind, stand_in in (("real", False), ("stand-ins", True))
+        for density, ultra in (("ultra-sparse", True), ("highly sparse", False))
+    }
+    return {name: group for name, group in groups.items() if group}
+
+
+def _rows(runs: Runs, workloads: Sequence[Workload], experiment: Experiment) -> Iterator[dict]:
+    for each in workloads:
+        for series, pair in experiment.series.items():
+            for metric in experiment.metrics if runs.has(each, *pair) else ():
+                baseline, ours = (METRICS[metric][1](runs.costs(each, name)) for name in pair)
+                yield _identity(each) | {
+                    "series": series,
+                    "metric": metric,
+                    "baseline": baseline,
+                    "value": ours,
+                    "ratio": baseline / ours,
+                    "simulated_share": runs.simulated_share(each, *pair),
+                }
+
+
+def _counters(runs: Runs, workloads: Sequence[Workload]) -> Iterator[dict]:
+    for each in workloads:
+        for variant in (name for name in VARIANTS if runs.has(each, name)):
+            share = runs.simulated_share(each, variant)
+            for model, costs in runs.by_model(each, variant).items():
+                run = {"variant": variant, "model": model, "simulated_share": share}
+                yield _identity(each) | run | costs.as_dict()
+
+
+def _identity(workload: Workload) -> dict[str, Any]:
+    return {name: getattr(workload, name) for name in ("label", "stand_in", "ultra_sparse")}
+
+
+def _means(runs: Runs, workloads: Sequence[Workload], experiment: Experiment) -> Iterator[dict]:
+    for metric in experiment.metrics:
+        for series, pair in experiment.series.items():
+            gains = {
+                n: runs.mean_gain(group, pair, metric) for n, group in _groups(workloads).items()
+            }
+            if cells := {name: f"{figure(gain)}x" for name, gain in gains.items() if gain}:
+                yield {"metric": metric, "series": series} | cells
+
+
+def _vpe_cycles(costs: Costs) -> float:
+    return costs.vpe_busy / vpe_shares(costs)["busy"]
+
+
+def _causes(runs: Runs, workloads: Sequence[Workload]) -> Iterator[dict[str, str]]:
+    for name, group in _groups(workloads).items():
+        for variant in _CAUSES_OF:
+            costs = [runs.costs(each, variant) for each in group]
+            yield {"graphs": name, "format": variant} | {
+                heading: f"{statistics.fmean(map(share, costs)):.1%}"
+                for heading, share in _CAUSES.items()
+            }
+
+
+def _notes(runs: Runs, workloads: Sequence[Workload]) -> Iterator[str]:
+    def labels(chosen: Callable[[Workload], bool]) -> str:
+        return ", ".join(each.label for each in workloads if chosen(each))
+
+    yield (
+        "Figures are simulated, and are geometric means over graphs. `stalls` is the paper's "
+        "memory model; `bandwidth` also limits how fast the cache and DRAM deliver."
+    )
+    yield f"Ultra-sparse: {labels(lambda each: each.ultra_sparse) or 'none'}."
+    if large := labels(lambda each: each.large):
+        yield f"The height, tile-width, processor and block-size sweeps leave out {large}."
+    if runs.sample is not None:
+        main = labels(lambda each: runs.simulated_share(each, "scv-z") < 1) or "none"
+        yield (
+            f"Large ops are estimated from a sample of {runs.sample:,} commands; the CSV files "
+            f"give each run's `simulated_share`. Graphs on which SCV-Z itself is sampled: {main}."
+        )
+
+
+def _plot(runs: Runs, workloads: Sequence[Workload], experiment: Experiment, path: Path) -> None:
+    pairs = list(experiment.series.values())
+    shown = [each for each in workloads if any(runs.has(each, *pair) for pair in pairs)]
+    columns = {}
+    for each in shown:
+        present = [name for pair in pairs if runs.has(each, *pair) for name in pair]
+        mark = "*" if runs.simulated_share(each, *present) < 1 else ""
+        columns[each.label.replace(" ", f"{mark}\n") + mark * (not each.stand_in)] = [each]
+    for kind, stand_in in (("real", False), ("stand-ins", True)):
+        if group := [each for each in shown if each.stand_in == stand_in]:
+            columns[f"mean of\n{kind}"] = group
+
+    plot = new_figure(10.5, 1.3 + 2.3 * len(experiment.metrics))
+    panels = plot.subplots(len(experiment.metrics), squeeze=False, sharex=True)[:, 0]
+    for axes, metric in zip(panels, experiment.metrics, strict=True):
+        _draw_bars(axes, runs, list(columns.values()), experiment, metric)
+        axes.axvline(len(shown) - 0.5, color="black", linewidth=0.8)
+        axes.axvspan(-0.5, sum(each.ultra_sparse for each in shown) - 0.5, color="0.94", zorder=0)
+    panels[-1].set_xticks(range(len(columns)), list(columns), fontsize=9)
+    panels[-1].set_xlabel(
+        "graph, by density (shaded: ultra-sparse; hatched: generated stand-in; *: sampled)"
+    )
+    plot.suptitle(f"{experiment.title} (simulated)")
+    plot.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    plot.savefig(path, dpi=100)
+
+
+def _draw_bars(
+    axes: Any, runs: Runs, columns: list[list[Workload]], experiment: Experiment, metric: str
+) -> None:
+    from matplotlib import ticker
+
+    width, drawn = 0.82 / len(experiment.series), [1.0]
+    for number, (series, pair) in enumerate(experiment.series.items()):
+        style = {"color": f"C{number}", "edgecolor": "white", "linewidth": 0}
+        axes.bar(0, 0, bottom=1, label=series, **style)
+        for place, group in enumerate(columns):
+            if gain := runs.mean_gain(group, pair, metric):
+                x, hatch = place - 0.41 + (number + 0.5) * width, "///" * group[0].stand_in
+                axes.bar(x, gain - 1, width, bottom=1, hatch=hatch, zorder=2, **style)
+                drawn.append(gain)
+    axes.set_yscale("log")
+    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(min(drawn) / 1.15, max(drawn) * 1.15))
+    spread = max(drawn) / min(drawn)
+    steps = (1,) if spread > 300 else (1, 2, 5) if spread > 6 else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,g}x")
+    axes.minorticks_off()
+    axes.axhline(1, color="black", linewidth=0.8, zorder=3)
+    axes.grid(axis="y", color="0.85", linewidth=0.5, zorder=1)
+    axes.set_ylabel(experiment.axis)
+    axes.set_title(METRICS[metric][0], loc="left", fontsize=10)

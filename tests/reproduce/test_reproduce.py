@@ -1,0 +1,90 @@
+import csv
+import json
+
+import pytest
+
+from scv_torch.cli import main
+from scv_torch.hw import VPESimulator
+from scv_torch.reproduce import claims, workloads
+from scv_torch.reproduce.experiments import EXPERIMENTS, VARIANTS
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_a_quick_run_is_interrupted_resumes_and_writes_everything(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(workloads, "QUICK_SIZES", {"sparse": (2400, 3000), "dense": (600, 3000)})
+    replay, calls = VPESimulator.replay, []
+
+    def interrupted_once(*arguments):
+        calls.append(arguments)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return replay(*arguments)
+
+    monkeypatch.setattr(VPESimulator, "replay", interrupted_once)
+    command = ["reproduce", "--quick", "--out", str(tmp_path), "--json"]
+    assert main(command) == 130
+    assert main(command) == 0
+    assert len(calls) == 2 * len(VARIANTS) + 1
+
+    table = json.loads(capsys.readouterr().out)
+    assert table == rows_of(tmp_path / "claims.csv")
+    assert all(row["verdict, stand-ins"] and not row["real"] for row in table)
+    for name, experiment in EXPERIMENTS.items():
+        rows = rows_of(tmp_path / f"{name}.csv")
+        assert len(rows) == 2 * len(experiment.series) * len(experiment.metrics)
+        assert all("stand-in" in row["label"] for row in rows)
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+    # The first claim, traced back to the counters of the four models.
+    counters = [row for row in rows_of(tmp_path / "counters.csv") if row["ultra_sparse"] == "True"]
+    assert {row["model"] for row in counters} == {"gcn", "sage", "gin", "gat"}
+    csr, scv = (
+        sum(int(row["compute_cycles"]) for row in counters if row["variant"] == variant)
+        for variant in ("csr", "scv")
+    )
+    assert table[0]["stand-ins"] == f"{csr / scv:.2f}x"
+
+    assert main([*command, "--sample", "99"]) == 1
+    assert "another sample" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("content", ["", "[]", '{"settings": 1}'])
+def test_a_damaged_record_is_named_and_kept(tmp_path, capsys, content):
+    (tmp_path / "runs.json").write_text(content)
+    assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 1
+    assert "runs.json is damaged" in capsys.readouterr().err
+    assert (tmp_path / "runs.json").read_text() == content
+
+
+@pytest.mark.parametrize(
+    ("ours", "paper", "of_gain", "expected"),
+    [
+        (5.9, 7.0, False, "reproduced"),
+        (5.0, 7.0, False, "same direction"),
+        (9.0, 7.0, False, "same direction"),
+        (0.95, 1.04, False, "not reproduced"),  # Close, but a loss.
+        (1.2, 1.07, True, "same direction"),
+    ],
+)
+def test_verdicts(ours, paper, of_gain, expected):
+    assert claims.verdict(ours, paper, of_gain) == expected
+
+
+def test_real_graphs_are_used_where_present_and_the_rest_are_labelled(data_root):
+    found, _ = workloads.of_paper(None, data_root, download=False)
+    assert [each.label for each in found if not each.stand_in] == [
+        "CiteSeer",
+        "Pubmed",
+        "Photo",
+        "Computers",
+    ]
+    assert [each.label.endswith("stand-in") for each in found if each.stand_in] == [True] * 6
+    assert sum(each.ultra_sparse for each in found) == 6 and sum(each.large for each in found) == 4
+
+
+def test_without_data_the_missing_graphs_are_named():
+    found, notes = workloads.of_paper(None, None, download=False)
+    assert len(found) == 6 and "Left out CiteSeer" in notes[0]
