@@ -12,6 +12,7 @@ KB = 1024
 WORD_BYTES = 4
 LINE_BYTES = 64
 _LONGEST_FILE = 64 * KB
+_MOST_CACHE_BYTES = 1 << 32  # Their tags take an eighth of that in the host.
 
 
 def _number(default: float | None, low: float, high: float, power_of_two: bool = False) -> Any:
@@ -124,6 +125,8 @@ class HardwareConfig:
         _check_fields(self)
         if not isinstance(self.dram, DRAMConfig):
             raise ValueError(f"dram must be a DRAMConfig or a [dram] table (got {self.dram!r})")
+        if self.processors * self.cache_bytes > _MOST_CACHE_BYTES:
+            raise ValueError(f"processors * cache_bytes must be at most {_MOST_CACHE_BYTES:,}")
         for pad, rows in (("partial_sum_pad_bytes", "height"), ("feature_pad_bytes", "tile_width")):
             if getattr(self, pad) < WORD_BYTES * getattr(self, rows):
                 raise ValueError(

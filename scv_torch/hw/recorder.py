@@ -26,6 +26,7 @@ from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.convert import is_converted
 from scv_torch.nn.lazy import LazyMessage, gathered
 from scv_torch.ops import observe
+from scv_torch.ops.dispatch import active_transform
 from scv_torch.storage.pattern import Pattern
 
 # Calls made from here are parts of an op that has reported itself, or they convert a graph.
@@ -35,6 +36,28 @@ _PRODUCTS = {"linear": (0, 1, 0), "addmm": (1, 2, 1)} | dict.fromkeys(
     ("mm", "matmul", "__matmul__"), (0, 1, 1)
 )
 _BOOKKEEPING = {"__get__", "to", "float", "double", "type_as", "contiguous", "clone", "detach"}
+
+
+class _Eager:
+    """Compiled code reports nothing, so it runs eagerly while any thread records."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._stance = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stance.close()
+
+
+_EAGER = _Eager()
 
 
 @contextmanager
@@ -105,8 +128,7 @@ class Recorder(TorchFunctionMode):
                 self._on_op(work)
 
         self._names = _layer_names(self._model)
-        # Compiled code reports nothing.
-        with torch.compiler.set_stance("force_eager"), self:
+        with _EAGER, self:
             observe.observers.append(observer)
             try:
                 yield
@@ -143,6 +165,8 @@ class Recorder(TorchFunctionMode):
     def _on_call(self, layer: str, name: str, args: Any, kwargs: Any, result: Tensor) -> None:
         if name in _PRODUCTS and len(args) > _PRODUCTS[name][1]:
             x, weight = (gathered(args[place]) for place in _PRODUCTS[name][:2])
+            if name == "linear" and x.layout != torch.strided and not x.is_nested:
+                x = x.detach().to_dense()  # Sparse features; in other products, it is a graph.
             if _is_dense(x) and _is_dense(weight) and weight.dim() == 2:
                 self.stream.ops.append(combination_of(layer, x, weight.size(_PRODUCTS[name][2])))
                 return
@@ -172,6 +196,8 @@ class Recorder(TorchFunctionMode):
 
 
 def combination_of(layer: str, x: Tensor, outputs: int) -> Combination:
+    if transform := active_transform():
+        raise ValueError(f"a model cannot be recorded under {transform}")
     nonzero = x.detach().bool().reshape(x.shape[:-1].numel(), x.size(-1))
     return Combination(layer, x.size(-1), outputs, np.packbits(nonzero.cpu().numpy(), axis=1))
 

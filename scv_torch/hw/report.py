@@ -172,6 +172,8 @@ def _notes(reports: Sequence[Report]) -> str:
     lines = ["Not modelled, and in none of these figures:"]
     lines += ["- preparing the graph, and biases, root terms and ReLUs that are fused into an op"]
     lines += [f"- {layer}: {', '.join(operations)}" for layer, operations in by_layer.items()]
+    if all(op.kind != "aggregation" for op in reports[0].ops):
+        lines.append("No aggregation ran on the SCV kernels; scv_torch.summary(model) tells why.")
     for report in reports:
         if (least := min(op.simulated_share for op in report.ops)) < 1:
             lines.append(f"{report.format} is sampled: as little as {least:.2%} of an op was run.")

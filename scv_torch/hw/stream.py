@@ -182,22 +182,29 @@ def _decode(header: Any, data: memoryview) -> OpStream:
         if kind == "aggregation":
             graph, width, heads, reduce = sizes
             _check_count("a graph's number", graph, len(graphs) - 1)
-            stream.ops.append(Aggregation(str(layer), graphs[graph], width, heads, reduce))
+            stream.ops.append(Aggregation(_text(layer), graphs[graph], width, heads, reduce))
         elif kind == "combination":
             rows, inputs, outputs = sizes
             _check_count("the number of rows", rows, MOST_NODES)
             _check_count("inputs", inputs, MOST_FEATURES)
             shape = rows, -(-inputs // 8)
             mask = take("u1", shape[0] * shape[1]).reshape(shape).copy()
-            stream.ops.append(Combination(str(layer), inputs, outputs, mask))
+            stream.ops.append(Combination(_text(layer), inputs, outputs, mask))
         else:
             raise ValueError(f"unknown kind of op {kind!r}")
     for layer, name, calls in header["unmodelled"]:
         _check_count("a number of calls", calls, 1 << 62)
-        stream.unmodelled[str(layer), str(name)] = calls
+        stream.unmodelled[_text(layer), _text(name)] = calls
     if len(data):
         raise ValueError(f"{len(data):,} bytes belong to no op")
     return stream
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"a name must be text (got {type(value).__name__})")
+    value.encode()  # JSON allows half a surrogate pair, which could not be printed.
+    return value
 
 
 def _check_count(name: str, value: object, most: int) -> None:

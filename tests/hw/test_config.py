@@ -37,6 +37,7 @@ def test_toml(tmp_path, encoding, newline):
         ("hazard_handling = 1", "true or false"),
         ("banks = 6", "power of two"),
         ("height = 100_000", "cannot hold one feature"),
+        ("processors = 256\ncache_bytes = 1073741824", "at most 4,294,967,296"),
         ("dram = 3", "table"),
         ("dram.refi = 100", "between refreshes"),
         ("dram.ras = 2", "at least rcdr"),

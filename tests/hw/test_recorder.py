@@ -4,7 +4,16 @@ import threading
 import pytest
 import torch
 from helpers import MODELS, random_edges
-from torch_geometric.nn import APPNP, GCN, EdgeConv, GATConv, GCNConv, GINConv, TransformerConv
+from torch_geometric.nn import (
+    APPNP,
+    GCN,
+    EdgeConv,
+    GATConv,
+    GCNConv,
+    GINConv,
+    SAGEConv,
+    TransformerConv,
+)
 
 import scv_torch
 from scv_torch.hw import VPESimulator, record
@@ -120,6 +129,26 @@ def test_an_aggregation_that_is_not_modelled_is_listed(graph):
     assert not stream.ops and any("scatter" in name for _, name in stream.unmodelled)
 
 
+def test_the_report_says_when_pyg_ran_every_aggregation(graph):
+    model = SAGEConv(24, 4, aggr="median").to_scv()
+    with record(model) as stream:
+        model(*graph)
+    assert "No aggregation ran" in str(VPESimulator().replay(stream))
+
+
+def test_sparse_features_are_a_combination(graph):
+    model = GCNConv(24, 4).to_scv()
+    with record(model) as stream:
+        model(graph[0].to_sparse(), graph[1])
+    assert outline(stream)[0] == ("lin", NODES, 24, 4) and stream.ops[0].density < 0.6
+
+
+def test_a_transform_is_refused_by_name(graph):
+    model = GCNConv(24, 4).to_scv()
+    with pytest.raises(ValueError, match="torch.func"), record(model):
+        torch.vmap(lambda x: model(x, graph[1]))(graph[0][None])
+
+
 def test_other_models_and_threads_are_not_recorded(graph):
     model, other = GCNConv(24, 4).to_scv(), GCNConv(24, 4).to_scv()
     with record(model) as stream:
@@ -160,6 +189,26 @@ def test_a_compiled_model_is_recorded_eagerly(graph):
     with record(compiled) as stream:
         compiled(*graph)
     assert len(stream.ops) == 4
+
+
+def test_overlapping_recordings_give_compilation_back(graph):
+    model, inside, leave = GCNConv(24, 4).to_scv(), threading.Event(), threading.Event()
+
+    def outlast():
+        with record(model):
+            inside.set()
+            leave.wait()
+
+    thread = threading.Thread(target=outlast)
+    with record(model):
+        thread.start()
+        inside.wait()
+    leave.set()
+    thread.join()
+    assert (
+        torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")(torch.zeros(1))
+        == 1
+    )
 
 
 def test_an_unconverted_model_is_refused():

@@ -62,6 +62,8 @@ def test_any_damage_is_noticed(tmp_path):
         ({"ops": [["aggregation", "", 0, 4, 1, "mul"]]}, "reduction"),
         ({"ops": [["combination", "", 2**28, 2**24, 1]]}, "length"),
         ({"ops": [["aggregation", "", 0, 4, 2**24, "sum"]]}, "heads"),
+        ({"unmodelled": [["\ud800", "cat", 1]]}, "surrogates"),
+        ({"unmodelled": [[None, "cat", 1]]}, "must be text"),
         ({"ops": [["other", ""]]}, "kind of op"),
         ({"ops": None}, "not a valid"),
     ],
