@@ -18,7 +18,6 @@ import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
@@ -173,14 +172,7 @@ def main() -> int:
         "--project", default=[2, 4, 8, 16, 32, 64], help="to count (default: 2 to 64)", **counts
     )
     arguments.add_json(parser)
-    try:
-        run(parser.parse_args())
-    except KeyboardInterrupt:
-        return 130
-    except (OSError, ValueError, WrongResult, BrokenProcessPool) as error:
-        print(f"{parser.prog}: error: {error}", file=sys.stderr)
-        return 1
-    return 0
+    return arguments.run_script(parser, run)
 
 
 if __name__ == "__main__":

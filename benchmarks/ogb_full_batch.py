@@ -147,14 +147,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--model", nargs="+", choices=MODELS, default=MODELS, help="default: all")
     parser.add_argument("--epochs", type=arguments.positive_int, default=50, help="default: 50")
     arguments.add_json(parser)
-    try:
-        run(parser.parse_args(argv))
-    except KeyboardInterrupt:
-        return 130
-    except (OSError, ValueError, ImportError, MemoryError) as error:
-        print(f"{parser.prog}: error: {error}", file=sys.stderr)
-        return 1
-    return 0
+    return arguments.run_script(parser, run, argv)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 import argparse
 import math
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 
@@ -30,3 +33,26 @@ def add_root(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--root", type=path, metavar="DIR", help="the folder of real datasets, as given to PyG"
     )
+
+
+def run_script(
+    parser: argparse.ArgumentParser,
+    run: Callable[[argparse.Namespace], None],
+    argv: Sequence[str] | None = None,
+) -> int:
+    """Run a stand-alone script and return its exit status. A mistake gets one line."""
+    try:
+        run(parser.parse_args(argv))
+    except KeyboardInterrupt:
+        return 130
+    except (
+        OSError,
+        ValueError,
+        ImportError,
+        MemoryError,
+        ArithmeticError,
+        BrokenExecutor,
+    ) as error:
+        print(f"{parser.prog}: error: {error}", file=sys.stderr)
+        return 1
+    return 0
