@@ -12,11 +12,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+# The wider sweeps leave out the paper's order, and the peers that trail on every graph at 128 wide.
+SWEEP = "kernels --height --peer embedding_bag"
 RUNS = {
     "kernels": "kernels",
-    "widths": "kernels --width 16 47 64 256 602",
-    "reductions": "kernels --reduce mean max",
-    "bfloat16": "kernels --dtype bfloat16 --graph arxiv proteins products",
+    "widths": f"{SWEEP} --width 16 47 64 256 602 --budget 0.7",
+    "reductions": f"{SWEEP} reduce --reduce mean max --budget 0.7",
+    "bfloat16": f"{SWEEP} --dtype bfloat16 --graph arxiv proteins products",
     "conversion": "conversion",
     "models": "models --tuned",
     "training": "training --tuned",

@@ -15,10 +15,10 @@ except ImportError as error:
         "Build it with `pip install .` in the checkout."
     ) from error
 
-__all__ = ["core", "empty", "machine", "share", "with_contiguous_rows", "zeros"]
+__all__ = ["core", "empty", "machine", "share", "zeros"]
 
 _SMALLEST_RECYCLED = 1 << 18
-_DLPACK_CODES = {torch.int64: 0, torch.int32: 0, torch.bfloat16: 4}  # Other floats are 2.
+_DLPACK_CODES = {torch.int64: 0, torch.bfloat16: 4}  # Other floats are 2.
 
 
 def machine() -> dict[str, Any]:
@@ -30,7 +30,7 @@ def machine() -> dict[str, Any]:
     }
 
 
-def with_contiguous_rows(tensor: Tensor) -> Tensor:
+def _with_contiguous_rows(tensor: Tensor) -> Tensor:
     """The vector or matrix itself if a kernel can read it in place, otherwise a copy."""
     if tensor.is_neg() or tensor.data_ptr() % tensor.itemsize:
         return tensor.clone(memory_format=torch.contiguous_format)
@@ -43,7 +43,7 @@ def with_contiguous_rows(tensor: Tensor) -> Tensor:
 
 def share(tensor: Tensor | None) -> Any:
     """An input as the core takes it, valid for one call."""
-    return None if tensor is None else to_dlpack(with_contiguous_rows(tensor))
+    return None if tensor is None else to_dlpack(_with_contiguous_rows(tensor))
 
 
 def empty(*shape: int, dtype: torch.dtype) -> Tensor:

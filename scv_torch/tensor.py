@@ -109,7 +109,7 @@ class SCVTensor:
         """The non-zeros, vector by vector."""
         weight = self._weight()
         if weight is None:
-            return torch.ones(self.nnz)
+            return torch.ones(self.nnz, device="cpu")
         return weight[self._format_array("edge")]
 
     @property
@@ -254,21 +254,15 @@ class SCVTensor:
 
     def _to_coo(self) -> Tensor:
         edge_index, weight = self.to_edge_index()
-        values = torch.ones(self.nnz) if weight is None else weight
+        values = torch.ones(self.nnz, device="cpu") if weight is None else weight
         return torch.sparse_coo_tensor(
             edge_index.flip(0), values, self.shape, check_invariants=False
         )
 
 
 # torch.sparse.mm hands its arguments to the builtin behind it.
-_PRODUCTS = (
-    torch.matmul,
-    Tensor.matmul,
-    Tensor.__matmul__,
-    torch.mm,
-    torch.spmm,
-    torch._C._sparse._sparse_mm,
-)  # type: ignore[attr-defined]
+_SPARSE_MM = torch._C._sparse._sparse_mm  # type: ignore[attr-defined]
+_PRODUCTS = (torch.matmul, torch.mm, torch.spmm, _SPARSE_MM)
 
 
 def _checked_format(height: int | None, order: Order) -> tuple[int | None, Order]:

@@ -4,7 +4,6 @@
 #include "format/communities.h"
 
 #include <algorithm>
-#include <atomic>
 #include <numeric>
 
 #include "support/parallel.h"
@@ -17,9 +16,8 @@ constexpr int64_t kNodesPerCoreNode = 16, kSmallestCore = 1024;
 constexpr int kCoreRounds = 20, kOuterRounds = 2;
 // How many of a node's neighbours get a vote.
 constexpr int64_t kCoreVotes = 32, kOuterVotes = 16;
-// The share of votes, beyond chance, that must agree for the order to be worth its scattered
-// writes.
-constexpr double kLeastModularity = 0.15;
+// Below this, an order is not worth its scattered writes. Random graphs reach about 0.2.
+constexpr double kLeastModularity = 0.25;
 
 // Counts votes for labels.
 class alignas(64) Ballot {
@@ -35,7 +33,7 @@ class alignas(64) Ballot {
   // The label with the most votes beyond those its size would get by chance, which keeps one label
   // from taking everything.
   int32_t close(int32_t otherwise) {
-    lead = 0;
+    float lead = 0;
     for (int i = 0; i < count_; ++i) {
       const int32_t label = cast_[i];
       const float score = votes_[label] - share_[label] * count_;
@@ -44,8 +42,6 @@ class alignas(64) Ballot {
     for (; count_ > 0; --count_) votes_[cast_[count_ - 1]] = 0;
     return otherwise;
   }
-
-  float lead = 0;  // The last winner's votes beyond chance.
 
  private:
   const std::vector<float>& share_;
@@ -65,8 +61,21 @@ class Communities {
 
   int64_t count() const { return share_.size(); }
 
+  // The share of a sample of edges that stay inside a community, less the share expected by chance.
+  double modularity() const {
+    const int64_t nnz = sorted_.entries.size(), step = nnz / 2048 + 1;
+    std::vector<int32_t> ends(count() + 1, 0);
+    double samples = 0, inside = 0, by_chance = 0;
+    for (int64_t k = 0, i = 0; k < nnz; k += step, ++samples) {
+      while (sorted_.ptr[i + 1] <= k) ++i;
+      inside += label[sorted_.row[i]] == label[sorted_.entries[k].col];
+      ++ends[label[sorted_.row[i]] + 1];
+    }
+    for (const double own : ends) by_chance += own * own / samples;
+    return (inside - by_chance) / samples;
+  }
+
   std::vector<int32_t> label;  // Per node.
-  double modularity = 0;
 
  private:
   int64_t degree(int64_t i) const { return sorted_.ptr[i + 1] - sorted_.ptr[i]; }
@@ -126,30 +135,21 @@ class Communities {
   void join_neighbours() {
     const int64_t rows = sorted_.row.size(), grain = 1024;
     std::vector<Ballot> ballots(threads_, Ballot(share_));
-    std::atomic<int64_t> lead{0}, votes{0};
     parallel_for((rows + grain - 1) / grain, threads_, [&](int64_t task, int worker) {
       Ballot& ballot = ballots[worker];
       const auto for_each_voter = [&](int64_t i, const auto& body) {
         const int64_t count = std::min(degree(i), kOuterVotes), step = degree(i) / count;
         for (int64_t k = 0; k < count; ++k)
           body(&label[sorted_.entries[sorted_.ptr[i] + k * step].col]);
-        return count;
       };
-      float task_lead = 0;
-      int64_t task_votes = 0;
       for (int64_t i = task * grain; i < std::min(rows, (task + 1) * grain); ++i) {
         if (i + 2 < rows) for_each_voter(i + 2, [](int32_t* voter) { __builtin_prefetch(voter); });
-        task_votes += for_each_voter(
+        for_each_voter(
             i, [&](int32_t* voter) { ballot.vote(__atomic_load_n(voter, __ATOMIC_RELAXED)); });
         int32_t* own = &label[sorted_.row[i]];
         __atomic_store_n(own, ballot.close(*own), __ATOMIC_RELAXED);
-        // Some label wins even in a random graph, so its first vote is no evidence.
-        task_lead += std::max(ballot.lead - 1, 0.f);
       }
-      lead += int64_t(task_lead);
-      votes += task_votes;
     });
-    modularity = double(lead) / votes;
   }
 
   const RowSorted& sorted_;
@@ -164,7 +164,7 @@ std::vector<int32_t> order_by_community(RowSorted& sorted, int64_t nodes, int th
   const int64_t rows = sorted.row.size();
   if (rows == 0) return {};
   const Communities communities(sorted, nodes, threads);
-  if (communities.modularity < kLeastModularity) return {};
+  if (communities.modularity() < kLeastModularity) return {};
 
   // A counting sort by label. Nodes without one come first, and empty rows last.
   std::vector<int32_t> cursor(communities.count() + 2, 0), order(nodes), old_place(rows);

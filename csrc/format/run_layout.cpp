@@ -17,7 +17,7 @@ constexpr int64_t kMaxEmptyRun = 1 << 28;
 // Writing a row of the result costs about as much as this many non-zeros.
 constexpr int64_t kRowCost = 3;
 // Bands cheaper than this are not worth a task.
-constexpr int64_t kCheapestBand = 1024;
+constexpr int64_t kCheapestBand = 2048;
 
 // A run whose non-zeros still lie in the row-sorted entries, from `begin`.
 struct PendingRun {

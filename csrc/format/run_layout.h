@@ -23,8 +23,8 @@ struct Run {
 // tile. Their non-zeros lie one after another from first_nonzero.
 struct Band {
   int64_t first_place, rows, first_nonzero;
-  int64_t piece;  // Its number among the pieces of hubs, or -1.
-  std::vector<Run> runs;
+  int64_t piece;          // Its number among the pieces of hubs, or -1.
+  std::vector<Run> runs;  // Those of empty rows come first.
 };
 
 // A row too long for one task. Its pieces are bands of one run each, whose results are merged.

@@ -3,6 +3,7 @@
 
 #include "kernels/kernels.h"
 #include "kernels/simd.h"
+#include "support/machine.h"
 #include "support/parallel.h"
 #include "support/scratch.h"
 
@@ -20,7 +21,8 @@ struct Rows {
   int64_t stride, first_copied;
 
   SCV_INLINE const T* operator[](int64_t row) const {
-    return row < first_copied ? data + row * stride : copy + (row - first_copied) * stride;
+    if (__builtin_expect(row < first_copied, true)) return data + row * stride;
+    return copy + (row - first_copied) * stride;
   }
   SCV_INLINE Rows from_column(int64_t column) const {
     return {data + column, copy + column, stride, first_copied};
@@ -91,13 +93,21 @@ class Output {
         sign_(sign),
         addend_scale_(R(epilogue.addend_scale)),
         relu_(epilogue.relu),
-        plain_(sign == 1 && !row_scale_ && !addend_.data && !bias_.data && !relu_) {}
+        plain_(sign == 1 && !row_scale_ && !addend_.data && !bias_.data && !relu_),
+        streamed_(kCanStream<T> && is_worth_streaming(out)) {}
 
   // Writes `count` <= N * kLanes features of a row, from `column` on.
   template <int N>
   SCV_INLINE void write(int64_t row, int64_t column, Vector<T> (&sum)[N], int64_t count) const {
     if (!plain_) apply_epilogue(row, column, sum);
     T* to = out_.row<T>(row) + column;
+    if constexpr (kCanStream<T>) {
+      if (streamed_) {
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) stream(to + v * kLanes<T>, sum[v]);
+        return;
+      }
+    }
     SCV_UNROLL
     for (int v = 0; v < N - 1; ++v) store(to + v * kLanes<T>, sum[v]);
     store(to + (N - 1) * kLanes<T>, sum[N - 1], count - (N - 1) * kLanes<T>);
@@ -105,10 +115,11 @@ class Output {
 
   // Fetches what writing there will touch, for rows that are not written in order.
   SCV_INLINE void prefetch(int64_t row, int64_t column, int64_t count) const {
-    for (int64_t f = column; f < column + count; f += 64 / sizeof(T)) {
-      __builtin_prefetch(out_.row<T>(row) + f, 1);
-    }
     if (addend_.data) addend_.from_column(column).prefetch(row, count);
+    if (streamed_) return;
+    const T* to = out_.row<T>(row) + column;
+    SCV_UNROLL
+    for (int64_t f = 0; f < count; f += 64 / sizeof(T)) __builtin_prefetch(to + f, 1);
   }
 
   // Writes from memory. Without `sums`, writes what a row with no non-zeros gets.
@@ -120,6 +131,14 @@ class Output {
   }
 
  private:
+  // A result too large to stay in the cache would only push the features out of it.
+  static bool is_worth_streaming(const Dense& out) {
+    static const int64_t large = cache_bytes(3) / 8;
+    const int64_t row_bytes = out.width * sizeof(T);
+    const bool whole_lines = (uintptr_t(out.data) | row_bytes | out.stride * sizeof(T)) % 64 == 0;
+    return whole_lines && out.rows * row_bytes > large;
+  }
+
   template <int N>
   SCV_INLINE void apply_epilogue(int64_t row, int64_t column, Vector<T> (&sum)[N]) const {
     const R scale = row_scale_ ? sign_ * row_scale_[row] : sign_;
@@ -145,7 +164,7 @@ class Output {
   Readable<T> addend_, bias_;
   const R* row_scale_;
   R sign_, addend_scale_;
-  bool relu_, plain_;
+  bool relu_, plain_, streamed_;
 };
 
 // The dot product of two rows that may be read past their end.

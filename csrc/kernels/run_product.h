@@ -28,6 +28,13 @@ class RunProduct : ProductKernel<T> {
           R* partial = band.piece < 0 ? partials.as<R>() + worker * per_worker
                                       : pieces.as<R>() + band.piece * slice_ + f;
           with_constant<kChunk>(vectors_in<T>(count), [&](auto n) {
+            if constexpr (std::is_same_v<T, float> && std::is_same_v<Reduction, Sum>) {
+              if (!layout_.tiled && band.piece < 0) {
+                return this->product_.prefetch
+                           ? sum_whole_rows<n, true>(band, x.from_column(f), first + f, count)
+                           : sum_whole_rows<n, false>(band, x.from_column(f), first + f, count);
+              }
+            }
             sweep_band<n>(band, x.from_column(f), partial, first + f, count);
           });
         }
@@ -68,8 +75,7 @@ class RunProduct : ProductKernel<T> {
         output_.prefetch(layout_.row_at(next[2].place), column, N * L);
       }
       if (run.flags & Run::kEmpty) {
-        for (int64_t i = 0; i < run.length; ++i)
-          output_.write(layout_.row_at(run.place + i), column, nullptr, count);
+        write_empty(run, column, count);
         continue;
       }
       const int64_t partial = (run.place - first_place) * N * L;
@@ -81,16 +87,6 @@ class RunProduct : ProductKernel<T> {
         for (int v = 0; v < N; ++v) __builtin_prefetch(partials + partial + v * L, 1);
       }
       const int64_t end = k + run.length;
-      if constexpr (N <= 2) {
-        // So few sums would each wait for their last addition, so alternate non-zeros get their
-        // own.
-        Vector<T> other[N];
-        SCV_UNROLL
-        for (int v = 0; v < N; ++v) other[v] = sum[v];
-        for (; k + 1 < end; k += 2) add(sum, k), add(other, k + 1);
-        SCV_UNROLL
-        for (int v = 0; v < N; ++v) sum[v] = Reduction::merge(sum[v], other[v]);
-      }
       for (; k < end; ++k) add(sum, k);
       // Merged last, so that the run does not wait for the earlier tiles' sums to arrive.
       if (run.flags & Run::kResumes) {
@@ -105,6 +101,54 @@ class RunProduct : ProductKernel<T> {
       } else {
         output_.write(layout_.row_at(run.place), column, sum, count);
       }
+    }
+  }
+
+  // The commonest case of sweep_band, with all else left out: on a graph of low degree, what is
+  // done per run costs as much as the run.
+  template <int N, bool kPrefetch>
+  __attribute__((noinline)) void sum_whole_rows(const Band& band, const Rows<T> x, int64_t column,
+                                                int64_t count) const {
+    const Run *run = band.runs.data(), *const last = run + band.runs.size();
+    for (; run < last && run->flags; ++run) write_empty(*run, column, count);
+
+    const int32_t* col = layout_.col.data() + band.first_nonzero;
+    const int32_t* const order = layout_.order.empty() ? nullptr : layout_.order.data();
+    const int64_t ahead = this->product_.prefetch, weight_step = this->weights_.mask & 1;
+    const R* weight = this->weights_.data + band.first_nonzero * weight_step;
+    const auto add = [&](Vector<T>(&sum)[N]) __attribute__((always_inline)) {
+      if constexpr (kPrefetch) x.prefetch(col[ahead], N * L);
+      const T* source = x[*col++];
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) sum[v] += *weight * load(source + v * L);
+      weight += weight_step;
+    };
+    for (; run < last; ++run) {
+      const int32_t* const end = col + run->length;
+      int64_t row = run->place;
+      if (order) {
+        row = order[row];
+        if (kPrefetch && last - run > 2) output_.prefetch(order[run[2].place], column, N * L);
+      }
+      Vector<T> sum[N] = {};
+      // So few sums would each wait for their last addition, so a long run alternates two sets.
+      if constexpr (N <= 2) {
+        if (end - col >= 8) {
+          Vector<T> other[N] = {};
+          while (end - col > 2) add(sum), add(other);
+          SCV_UNROLL
+          for (int v = 0; v < N; ++v) sum[v] += other[v];
+        }
+      }
+      do add(sum);
+      while (col != end);
+      output_.write(row, column, sum, count);
+    }
+  }
+
+  void write_empty(Run run, int64_t column, int64_t count) const {
+    for (int64_t i = 0; i < run.length; ++i) {
+      output_.write(layout_.row_at(run.place + i), column, nullptr, count);
     }
   }
 

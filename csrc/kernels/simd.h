@@ -159,6 +159,25 @@ SCV_INLINE void store(T* to, Vector<T> values, int64_t count) {
 #endif
 }
 
+// Whether `stream` exists for T.
+#if defined(__AVX2__)
+template <class T>
+constexpr bool kCanStream = std::is_same_v<T, float>;
+#else
+template <class T>
+constexpr bool kCanStream = false;
+#endif
+
+// Stores an aligned vector past the caches, without reading its line first.
+template <class V>
+SCV_INLINE void stream([[maybe_unused]] float* to, [[maybe_unused]] V values) {
+#if defined(__AVX512F__)
+  _mm512_stream_ps(to, values);
+#elif defined(__AVX2__)
+  _mm256_stream_ps(to, values);
+#endif
+}
+
 // Zeroes the lanes from `count` on.
 template <class T>
 SCV_INLINE Vector<T> keep_first(Vector<T> values, int64_t count) {

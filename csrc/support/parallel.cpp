@@ -19,12 +19,15 @@ struct alignas(64) Share {
   int64_t end;
 };
 
+// Streaming stores are not ordered with others until a fence.
+void finish_stores() { std::atomic_thread_fence(std::memory_order_seq_cst); }
+
 }  // namespace
 
 void run_tasks(int64_t tasks, int threads, TaskFunction function, const void* context) {
   if (threads <= 1 || tasks <= 1 || forked) {
     for (int64_t task = 0; task < tasks; ++task) function(context, task, 0);
-    return;
+    return finish_stores();
   }
   std::vector<Share> shares(threads);
   for (int worker = 0; worker < threads; ++worker) {
@@ -40,6 +43,7 @@ void run_tasks(int64_t tasks, int threads, TaskFunction function, const void* co
       Share& share = shares[(worker + offset) % threads];
       for (int64_t task; (task = share.next++) < share.end;) function(context, task, worker);
     }
+    finish_stores();
   } catch (...) {
 #pragma omp critical(scv_failure)
     failure = std::current_exception();

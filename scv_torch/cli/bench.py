@@ -37,7 +37,8 @@ SUITES = ("kernels", "models", "training", "conversion", "fresh", "threads", "me
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     def add_list(name: str, help: str, **details: object) -> None:
         details.setdefault("type", str.lower)
-        parser.add_argument(name, nargs="+", action="extend", help=help, **details)  # type: ignore[arg-type]
+        details.setdefault("nargs", "+")
+        parser.add_argument(name, action="extend", help=help, **details)  # type: ignore[arg-type]
 
     count = {"type": arguments.positive_int, "metavar": "N"}
     parser.add_argument(
@@ -59,7 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dtype", "feature types (default: float32)", choices=("float32", "bfloat16", "float16")
     )
     add_list(
-        "--height", "vector heights to try for the paper's order (default: automatic)", **count
+        "--height",
+        "vector heights to try for the paper's order, automatic by default; given no value, skips it",
+        nargs="*",
+        **count,
     )
     add_list("--peer", "run only the peers whose name contains one of these", metavar="TEXT")
     parser.add_argument(

@@ -11,7 +11,7 @@ from scv_torch.ops.attention import attention
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.graph import Graph
-from scv_torch.ops.product import product
+from scv_torch.ops.product import product, protected
 from scv_torch.storage.checks import check_edge_index, check_edge_weight
 from scv_torch.tensor import SCVTensor
 
@@ -52,7 +52,7 @@ class LocalAdjacency(Adjacency):
         self.graph = graph
 
     def aggregate(self, x: Tensor, reduce: str, epilogue: Epilogue) -> Tensor:
-        return product(self.graph.unweighted(), x, reduce, epilogue=epilogue)
+        return product(self.graph.unweighted(), protected(x, reduce), reduce, epilogue=epilogue)
 
     def convolve(
         self, x: Tensor, reduce: str, loop_weight: int | None, epilogue: Epilogue
@@ -81,7 +81,9 @@ class LocalAdjacency(Adjacency):
 
 def graph_obstacle(layer: Any, edge_index: object, shape: tuple[int, int]) -> str | None:
     """Why `adjacency_for` cannot take this input, or None if it can."""
-    if isinstance(edge_index, SCVTensor | Adjacency):
+    if isinstance(edge_index, Adjacency):
+        return None if layer.flow == "source_to_target" else "the flow is reversed"
+    if isinstance(edge_index, SCVTensor):
         return None
     if isinstance(edge_index, EdgeIndex):
         # PyG prefers the sizes that it carries to those of the features.

@@ -12,7 +12,7 @@ from scv_torch.nn.lazy import LazyMessage, Recipe, gathered
 from scv_torch.nn.state import State
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.graph import Graph
-from scv_torch.ops.product import checked_reduction, product_along
+from scv_torch.ops.product import checked_reduction, product_along, protected
 from scv_torch.ops.segment import is_worth_converting, report_segments, segment_reduce
 
 # Where a converted layer collects, during its forward, what its aggregations ran.
@@ -84,7 +84,7 @@ class SCVAggregation(Aggregation):
 
     def _fused(self, message: Tensor, recipe: Recipe, index: Tensor, rows: int) -> Tensor:
         source, dim, weight = recipe.source.to(message.dtype), recipe.dim, recipe.weight
-        fixed = None
+        source, fixed = protected(source, self.reduction, weight), None
         if weight is not None and weight.size(1) == 1 and not weight.requires_grad:
             fixed, weight = weight, None
         shape = (rows, source.size(dim))

@@ -10,15 +10,22 @@ from typing import Any, TypeVar
 
 from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
-from torch_geometric.nn import MessagePassing, aggr
+from torch_geometric.nn import DirGNNConv, GCNConv, GraphUNet, MessagePassing, aggr
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._native import core
-from scv_torch.nn import layer, stack
+from scv_torch.nn import arguments, layer, stack
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.state import State
 
 Model = TypeVar("Model", bound=Module)
+
+# Modules that pass no messages themselves, but need a forward of their own.
+_CONTAINERS = {
+    BasicGNN: stack.forward,
+    DirGNNConv: arguments.forward_on_edge_index,
+    GraphUNet: arguments.forward_on_edge_index,
+}
 
 _REDUCTIONS = {
     aggr.SumAggregation: "sum",
@@ -36,7 +43,7 @@ def to_scv(model: Model) -> Model:
     """
     warnings_given: set[str] = set()
     for module in _modules(model):
-        convertible = isinstance(module, MessagePassing | BasicGNN)
+        convertible = isinstance(module, (MessagePassing, *_CONTAINERS))
         # torch.nn.utils.parametrize relies on being the last to have changed a module's class.
         if not convertible or is_converted(module) or is_parametrized(module):
             continue
@@ -57,6 +64,8 @@ def from_scv(model: Model) -> Model:
         elif is_converted(module) and type(module) is module._scv_converted:
             module.__class__ = module._scv_original
             del module._scv
+            if isinstance(module, GCNConv) and module._cached_edge_index is not None:
+                module._cached_edge_index = tuple(module._cached_edge_index)
     core.release_idle_memory()
     return model
 
@@ -80,7 +89,7 @@ def _convert_aggregation(aggregation: Any) -> None:
 
 @functools.cache
 def _converted_class(cls: Any) -> Any:
-    run = layer.forward if issubclass(cls, MessagePassing) else stack.forward
+    run = next((run for base, run in _CONTAINERS.items() if issubclass(cls, base)), layer.forward)
 
     @functools.wraps(cls.forward)
     def forward(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -103,10 +112,24 @@ def _converted_class(cls: Any) -> Any:
         "_scv_original": cls,
     }
     if issubclass(cls, MessagePassing):
-        members |= {"_index_select": layer.index_select, "_scv_path_base": layer.path_base(cls)}
+        members |= {
+            "_index_select": layer.index_select,
+            "_set_jittable_templates": _set_templates,
+            "_scv_path_base": layer.path_base(cls),
+        }
     converted = type(cls)(cls.__name__, (cls,), members)
     converted._scv_converted = converted
     return converted
+
+
+def _set_templates(module: Any, *args: Any, **kwargs: Any) -> None:
+    """On every copy, PyG generates `propagate` unless the module's own class defines one. It has
+    to look at the original class, or it would paper over a user's override."""
+    converted, module.__class__ = module.__class__, module._scv_original
+    try:
+        module._set_jittable_templates(*args, **kwargs)
+    finally:
+        module.__class__ = converted
 
 
 def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ from torch_geometric.nn import Linear
 
 from scv_torch.ops.dispatch import obstacle
 
-_LINEAR_TYPES = (Linear, torch.nn.Linear)
+LINEAR_TYPES = (Linear, torch.nn.Linear)
 
 
 def has_hooks(module: Module) -> bool:
@@ -32,7 +32,7 @@ def is_plain(module: object, *types: type) -> bool:
 
 def is_plain_linear(module: object, dtype: torch.dtype, inputs: int) -> bool:
     """Whether `ops.linear` can stand in for calling it on such features."""
-    if not is_plain(module, *_LINEAR_TYPES):
+    if not is_plain(module, *LINEAR_TYPES):
         return False
     weight, bias = module.weight, module.bias  # type: ignore[attr-defined]
     return (

@@ -3,13 +3,13 @@
 It tries its hand-written path, if it has one, and then its own forward with lazy messages.
 """
 
-import warnings
 import weakref
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch_geometric.nn import MessagePassing
 from torch_geometric.nn.aggr import MultiAggregation
 
@@ -20,15 +20,22 @@ from scv_torch.nn.inspection import has_hooks, watched_messages
 from scv_torch.nn.lazy import LazyMessage, lazy_gather
 from scv_torch.nn.paths import PATHS
 from scv_torch.nn.paths.common import Outcome, step_aside
+from scv_torch.ops.dispatch import saved_tensor_hooks
 
 _METHODS = ("forward", "message", "aggregate", "update", "edge_update", "message_and_aggregate")
 # PyG's own methods, to tell them from overrides and from later patches.
 _ORIGINALS = {base: [getattr(base, name) for name in _METHODS] for base in PATHS}
 
-# The layer whose forward is running with lazy messages, and the messages it has made.
-_lazy_call: ContextVar[tuple[Any, list["weakref.ref[LazyMessage]"]] | None] = ContextVar(
-    "lazy_call", default=None
-)
+
+class _LazyCall(NamedTuple):
+    """A forward that is running with lazy messages."""
+
+    layer: Any
+    hooks: Any  # The saved-tensor hooks at its start.
+    messages: list["weakref.ref[LazyMessage]"]
+
+
+_lazy_call: ContextVar[_LazyCall | None] = ContextVar("lazy_call", default=None)
 
 
 def path_base(cls: type) -> type | None:
@@ -61,8 +68,9 @@ def forward(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: boo
 def index_select(layer: Any, source: Tensor, index: Tensor) -> Tensor:
     """Replaces MessagePassing._index_select, through which PyG makes every x_j and x_i."""
     call = None if torch.compiler.is_compiling() else _lazy_call.get()
-    if call is not None and call[0] is layer:
-        message = lazy_gather(source, plain_index(index), layer.node_dim, call[1])
+    # A checkpoint inside the forward is rerun after the forward has ended, when nothing is lazy.
+    if call is not None and call.layer is layer and call.hooks == saved_tensor_hooks():
+        message = lazy_gather(source, plain_index(index), layer.node_dim, call.messages)
         if message is not None:
             return message
     return layer._scv_original._index_select(layer, source, index)
@@ -77,6 +85,11 @@ def _try_path(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: b
         return step_aside("the layer was given a new class after conversion")
     if not _is_pygs(layer.propagate) or not _is_pygs(layer.edge_updater):
         return step_aside("propagate is overridden")
+    if not torch.compiler.is_compiling() and saved_tensor_hooks():
+        # Lazy parameters send the first call down PyG's forward, and its rerun has to follow.
+        layer._scv.initialised_in_checkpoint |= any(map(is_lazy, layer.parameters()))
+        if layer._scv.initialised_in_checkpoint:
+            return step_aside("its lazy parameters were initialised inside a checkpoint")
     return PATHS[base](layer, *args, **kwargs, relu=relu)
 
 
@@ -95,7 +108,7 @@ def _forward_lazily(
     lazy = not watched and _takes_lazy_messages(layer.aggr_module)
     messages: list[weakref.ref[LazyMessage]] = []
     kernels: list[str] = []
-    lazy_token = _lazy_call.set((layer, messages) if lazy else None)
+    lazy_token = _lazy_call.set(_LazyCall(layer, saved_tensor_hooks(), messages) if lazy else None)
     kernels_token = kernels_run.set(kernels)
     try:
         out = layer._scv_original.forward(layer, *args, **kwargs)
@@ -111,9 +124,15 @@ def _forward_lazily(
     reason = reason or watched
     ran = "; ".join(dict.fromkeys(kernels))
     if not ran:
-        ran, reason = "PyG's path", reason or "it did not aggregate with a sum, mean, max or min"
+        ran, reason = "PyG's path", reason or _why_not_aggregated(layer)
     layer._scv.last_run = ran if not reason or reason in ran else f"{ran}: {reason}"
     return out
+
+
+def _why_not_aggregated(layer: Any) -> str:
+    if isinstance(layer.aggr_module, SCVAggregation):
+        return "its own aggregate or message_and_aggregate ran instead of the aggregation"
+    return f"there is no kernel for its aggregation, {type(layer.aggr_module).__name__}"
 
 
 def _takes_lazy_messages(aggregation: Any) -> bool:
@@ -125,10 +144,7 @@ def _takes_lazy_messages(aggregation: Any) -> bool:
 
 
 def _warn_off_cpu(layer: Any, inputs: tuple[Any, ...]) -> None:
-    devices = [each.device.type for each in inputs if isinstance(each, Tensor) and not each.is_cpu]
-    if devices and "device" not in layer._scv.warnings_given:
-        layer._scv.warnings_given.add("device")
-        warnings.warn(
-            f"scv_torch has kernels for the CPU only; tensors on '{devices[0]}' take PyG's path",
-            stacklevel=2,
+    if any(isinstance(each, Tensor) and not each.is_cpu for each in inputs):
+        layer._scv.warn_once(
+            "scv_torch has kernels for the CPU only; other devices take PyG's path"
         )

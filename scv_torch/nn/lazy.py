@@ -6,6 +6,7 @@ and head, gives another stand-in, which SCVAggregation runs as one sparse produc
 gathers it and carries on as PyG would, so no layer can tell the difference.
 """
 
+import contextlib
 import math
 import weakref
 from collections.abc import Callable
@@ -13,9 +14,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.utils._pytree import tree_map_only
 
-from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
+from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle, saved_tensor_hooks
 from scv_torch.ops.reference import gradients_of
 from scv_torch.storage.weights import accumulator
 
@@ -47,6 +49,7 @@ class LazyMessage(Tensor):
     _viewed: "LazyMessage | None"  # Shares its memory once either is gathered.
     _value: Tensor | None
     _tracked: bool
+    _hooks: Any
     _source_version: int | None
     _created: list["weakref.ref[LazyMessage]"]
 
@@ -63,8 +66,11 @@ class LazyMessage(Tensor):
 
     def value(self) -> Tensor:
         if self._value is None:
-            # In the mode of its creation: the first use may come under no_grad.
-            with torch.set_grad_enabled(self._tracked):
+            # As at its creation: the first use may come under no_grad, or inside a checkpoint.
+            hooks: Any = contextlib.nullcontext()
+            if self._hooks != saved_tensor_hooks():
+                hooks = saved_tensors_hooks(*(self._hooks or (Tensor.detach, Tensor.detach)))
+            with torch.set_grad_enabled(self._tracked), hooks:
                 if self._viewed is not None:
                     self._value = self._viewed.value().reshape(self.shape)
                 else:
@@ -197,14 +203,18 @@ def _new(
         message = Tensor._make_wrapper_subclass(LazyMessage, shape, dtype=dtype, device=_CPU)
     message._recipe, message._viewed, message._value = recipe, viewed, None
     message._tracked, message._source_version = tracked, _version(recipe.source)
-    message._created = created
+    message._created, message._hooks = created, saved_tensor_hooks()
     created.append(weakref.ref(message))
     return message
 
 
 def _open_recipe(message: LazyMessage) -> Recipe | None:
     """The recipe, if a further step can be added to it in the present grad mode."""
-    return message.recipe() if message._tracked == torch.is_grad_enabled() else None
+    same_mode = (message._tracked, message._hooks) == (
+        torch.is_grad_enabled(),
+        saved_tensor_hooks(),
+    )
+    return message.recipe() if same_mode else None
 
 
 def _scaled(message: LazyMessage, factor: Any) -> LazyMessage | None:

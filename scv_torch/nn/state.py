@@ -1,10 +1,9 @@
 """What a converted module remembers between calls."""
 
+import warnings
 from typing import Any
 
 from scv_torch.storage.cache import GraphCache
-
-NOT_RUN = "not run yet"
 
 
 class State:
@@ -12,9 +11,15 @@ class State:
 
     def __init__(self, warnings_given: set[str] | None = None) -> None:
         self.graphs = GraphCache()
-        self.last_run = NOT_RUN
+        self.last_run = "not run yet"
+        self.initialised_in_checkpoint = False
         # Shared by all the layers of a model, so that it warns once.
         self.warnings_given = set() if warnings_given is None else warnings_given
+
+    def warn_once(self, message: str) -> None:
+        if message not in self.warnings_given:
+            self.warnings_given.add(message)
+            warnings.warn(message, stacklevel=2)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.warnings_given,)

@@ -9,7 +9,7 @@ from scv_torch._native import core, empty, share, zeros
 from scv_torch.ops import observe, reference
 from scv_torch.ops.dispatch import is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
-from scv_torch.ops.graph import Graph, matrix_of
+from scv_torch.ops.graph import Graph, keep_alive, matrix_of
 from scv_torch.storage.matrix import Matrix
 
 
@@ -91,6 +91,7 @@ def _attention_fake(
 def _attention_setup(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     *tensors, ctx.slope = inputs
     ctx.save_for_backward(*tensors, *output)
+    keep_alive(ctx, tensors[0])
     ctx.mark_non_differentiable(output[1])
 
 

@@ -53,6 +53,11 @@ def is_watched(*tensors: Tensor | None) -> bool:
     return False
 
 
+def saved_tensor_hooks() -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+    """The hooks in force. A checkpoint sets its own, and its rerun must save the same tensors."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False)
+
+
 def active_transform() -> str | None:
     """The name of a transform in force that these operations cannot take part in."""
     if torch._C._are_functorch_transforms_active():

@@ -6,6 +6,7 @@ tensor that holds its number, and whose storage keeps it alive for as long as au
 
 import itertools
 import weakref
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,6 +38,12 @@ def matrix_of(handle: Tensor) -> Matrix:
     if matrix is None:
         raise ValueError("the graph behind this handle is gone, or belongs to another process")
     return matrix
+
+
+def keep_alive(ctx: Any, handle: Tensor) -> None:
+    """Holds the matrix for a backward pass even if a saved-tensor hook copies its handle."""
+    if type(handle) is Tensor:  # Not while tracing.
+        ctx.matrix = matrix_of(handle)
 
 
 class Graph:

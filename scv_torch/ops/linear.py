@@ -58,7 +58,7 @@ def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor 
         return to_x, None
     if torch.is_grad_enabled():
         return to_x, gradient.t().mm(x)
-    return to_x, _weight_gradient_op(x, gradient).t()
+    return to_x, _weight_gradient_op(x, gradient).t().contiguous()
 
 
 def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:

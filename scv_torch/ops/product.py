@@ -9,7 +9,7 @@ from scv_torch._native import empty
 from scv_torch.ops import kernels, observe, reference
 from scv_torch.ops.dispatch import active_transform, is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
-from scv_torch.ops.graph import Graph, matrix_of
+from scv_torch.ops.graph import Graph, keep_alive, matrix_of
 from scv_torch.storage.weights import accumulator
 
 _ALIASES = {"add": "sum", "amax": "max", "amin": "min"}
@@ -48,6 +48,16 @@ def product(
     if reduce in ("max", "min") and epilogue is not NO_EPILOGUE:
         out = out.clone()  # Their gradient reads the result.
     return epilogue.apply_(out)
+
+
+def protected(x: Tensor, reduce: str, weight: Tensor | None = None) -> Tensor:
+    """A copy of x if the product's gradient will read it.
+
+    PyG's gradient reads gathered rows instead, so users may go on to overwrite x: `h += conv(h)`.
+    """
+    learned = weight is not None and weight.requires_grad
+    reads_x = learned or (reduce in ("max", "min") and x.requires_grad)
+    return x.clone() if reads_x and torch.is_grad_enabled() else x
 
 
 def product_along(
@@ -100,6 +110,7 @@ def _product_fake(graph: Tensor, x: Tensor, *settings: Any) -> Tensor:
 def _product_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     graph, x, weight, ctx.reduce, ctx.schedule, ctx.transposed, _ = inputs
     ctx.cols = x.size(0)
+    keep_alive(ctx, graph)
     if ctx.reduce in ("max", "min"):
         ctx.save_for_backward(graph, x, weight, output)
     else:
@@ -143,6 +154,7 @@ def _sampled_fake(graph: Tensor, left: Tensor, *settings: Any) -> Tensor:
 def _sampled_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:3])
     ctx.reduce = inputs[3]
+    keep_alive(ctx, inputs[0])
 
 
 def _sampled_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

@@ -152,6 +152,8 @@ class _Scatter:
             place = place.masked_fill_(~won, count)
         if src.requires_grad and count > 0:
             best = src.gather(self.dim, place.clamp(max=count - 1))
+        elif src.requires_grad:  # Nothing to win, but backward() must still work.
+            best = best + src.sum()
         if self.out is None:
             return torch.where(won, best, 0), place
         return self.out.copy_(torch.where(won, best, self.out)), place

@@ -13,7 +13,7 @@ import os
 import secrets
 import struct
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -50,7 +50,10 @@ def save(path: str | os.PathLike[str], pattern: Pattern, weight: Tensor | None) 
     if weight is not None:
         tensors.append(weight.detach().to(exact_type(weight.dtype), copy=True))
     arrays = (tensor.numpy() for tensor in tensors)
-    parts = [header, *(np.ascontiguousarray(a, a.dtype.newbyteorder("<")).data for a in arrays)]
+    parts: list[Any] = [
+        header,
+        *(np.ascontiguousarray(a, a.dtype.newbyteorder("<")).data for a in arrays),
+    ]
 
     target = Path(path).resolve()
     if not target.parent.is_dir():

@@ -48,6 +48,8 @@ class Problem(NamedTuple):
 
 def whole_rows(problem: Problem) -> Tiling:
     reorder = problem.reused and problem.rows == problem.cols >= _FEWEST_TO_REORDER
+    # Few reads of each feature gain little, unless every one of them goes to memory.
+    reorder &= problem.nnz >= 8 * problem.cols or problem.cols * 512 > _L3 // 2
     return Tiling(0, 32 * problem.threads, reorder)
 
 
@@ -57,7 +59,10 @@ def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
     # Features that are read often are swept a slice at a time, which shrinks what must be cached.
     slice_ = min(width, 512 // itemsize) if reads >= 8 else width
 
-    tiling, near = whole_rows(problem), cols * slice_ * itemsize <= _L2 // 2
+    # Prefetching costs more than it saves when most reads hit L2, as they do in a small graph or
+    # within the communities of a somewhat larger one.
+    near = cols * slice_ * itemsize <= (4 * _L2 if reads >= 16 else _L2 // 2)
+    tiling = whole_rows(problem)
     in_registers = min(slice_, _REGISTER_FLOATS.get(core.instruction_set(), 32))
     for tile_bytes, shortest_run in _TILE_LEVELS:
         tile_width = _power_of_two(tile_bytes / max(in_registers * itemsize, 2 * _CACHE_LINE))
@@ -68,7 +73,8 @@ def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
             break
 
     slice_bytes = slice_ * itemsize
-    awkward = slice_ < width or slice_bytes % _CACHE_LINE > 0 or cols * slice_bytes > _L3
+    unaligned = width * itemsize % _CACHE_LINE > 0
+    awkward = unaligned or (tiling.tile_width > 0 and (slice_ < width or cols * slice_bytes > _L3))
     pack = awkward and reads >= _READS_TO_PACK and cols * slice_bytes <= _LARGEST_PACK
     prefetch = 0 if near else 32 if slice_bytes <= 2 * _CACHE_LINE else 16
     return tiling, Sweep(slice_, pack and slice_bytes >= _CACHE_LINE // 2, prefetch)

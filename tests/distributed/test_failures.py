@@ -87,7 +87,6 @@ def reversed_flow_is_refused(folder):
         GCNConv(4, 4, flow="target_to_source").to_scv()(torch.ones(30, 4), shard)
 
 
-@pytest.mark.xfail(reason="layers do not yet check their flow against a distributed graph")
 def test_a_layer_with_reversed_flow_is_refused(tmp_path):
     ranks.run(reversed_flow_is_refused, 1, tmp_path)
 

@@ -166,3 +166,14 @@ def test_a_forked_child_that_keeps_its_thread_count_does_not_hang():
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("flow", ["source_to_target", "target_to_source"])
+def test_a_cached_graph_serves_pygs_code_too(flow):
+    plain, converted = twins(GCNConv(8, 4, cached=True, flow=flow))
+    edge_index, weight = random_edges(30, 200), torch.rand(200)
+    for shape in ((30, 8), (2, 30, 8), (35, 8)):
+        assert_same(plain, converted, torch.randn(shape), edge_index, weight)
+    kept = scv_torch.from_scv(converted)._cached_edge_index
+    assert type(kept) is tuple
+    torch.testing.assert_close(kept, plain._cached_edge_index)

@@ -5,6 +5,7 @@ import torch
 from helpers import assert_close, assert_fused, assert_same, random_edges, twins
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from torch.utils.checkpoint import checkpoint
 from torch_geometric.nn import MessagePassing
 
 import scv_torch
@@ -172,3 +173,16 @@ def test_large_gathered_messages_use_the_segment_kernel():
     plain, converted = twins(Mine(GATHERED["nonlinear"], "max"))
     assert_same(plain, converted, *inputs(NODES, 4096))
     assert "segment kernel" in scv_torch.summary(converted)
+
+
+class Checkpointed(Mine):
+    def forward(self, x, edge_index, w):
+        return checkpoint(super().forward, x, edge_index, w, use_reentrant=False)
+
+
+def test_checkpoints_inside_a_layer():
+    def message(x_j, x_i, w):
+        return checkpoint(lambda x_j: (x_j * w[:, :1]).sin(), x_j, use_reentrant=False)
+
+    assert_same(*twins(Mine(message)), *inputs())
+    assert_same(*twins(Checkpointed(FUSED["left"])), *inputs())

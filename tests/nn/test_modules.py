@@ -20,7 +20,18 @@ from helpers import (
 )
 from torch.utils.checkpoint import checkpoint
 from torch_geometric.explain import Explainer, GNNExplainer
-from torch_geometric.nn import GCN, MLP, GATConv, GCNConv, GINConv, SAGEConv, Sequential
+from torch_geometric.nn import (
+    GCN,
+    MLP,
+    GATConv,
+    GCNConv,
+    GINConv,
+    GraphConv,
+    SAGEConv,
+    Sequential,
+    SimpleConv,
+)
+from torch_geometric.utils import to_torch_csr_tensor
 
 import scv_torch
 
@@ -305,3 +316,68 @@ def test_what_is_not_a_model():
     with pytest.raises(TypeError, match="Module.*str"):
         scv_torch.to_scv("gcn")
     assert "no message-passing layers" in scv_torch.summary(torch.nn.Linear(2, 2).to_scv())
+
+
+class Doubled(GCNConv):
+    def propagate(self, edge_index, size=None, **kwargs):
+        return 2 * super().propagate(edge_index, size=size, **kwargs)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, saved_and_loaded])
+def test_copying_keeps_an_overridden_propagate(duplicate, inputs):
+    plain, converted = twins(Doubled(8, 4))
+    assert_same(plain, duplicate(converted), *inputs)
+    assert_same(plain, converted, *inputs)
+
+
+@pytest.mark.parametrize("layer", [GCNConv, SAGEConv, GATConv, LAYERS["gin"]])
+def test_checkpointing_lazy_parameters(layer, inputs):
+    net = GINConv(MLP([-1, 4, 4])) if layer is LAYERS["gin"] else layer(-1, 4)
+    out = checkpoint(net.to_scv(), *inputs, use_reentrant=False)
+    expected = scv_torch.from_scv(copy.deepcopy(net))(*inputs)
+    assert_close(*(torch.autograd.grad(y.sin().sum(), inputs[0])[0] for y in (out, expected)), 1e-4)
+
+
+@every_model
+def test_gradients_are_contiguous(model, inputs):
+    net = model(8, 8, 2).to_scv()
+    gradients = torch.autograd.grad(net(*inputs).sum(), list(net.parameters()))
+    assert all(gradient.is_contiguous() for gradient in gradients)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SimpleConv("max"),
+        lambda: SAGEConv(8, 8, aggr="max", root_weight=False),
+        lambda: GINConv(MLP([8, 4, 8], norm=None)),
+    ],
+)
+def test_a_residual_added_in_place(make, inputs):
+    def gradient(layer):
+        h = inputs[0] * 2
+        h += layer(h, inputs[1])
+        return torch.autograd.grad(h.square().sum(), inputs[0])[0]
+
+    plain, converted = twins(make())
+    assert_close(gradient(converted), gradient(plain))
+
+
+@every_layer
+def test_saved_tensor_hooks_that_copy(layer, inputs):
+    graphs = [random_edges(70, 200) for _ in range(12)]  # More than a layer remembers.
+
+    def gradient(net):
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
+            total = sum(net(inputs[0], edge_index).square().sum() for edge_index in graphs)
+        return torch.autograd.grad(total, inputs[0])[0]
+
+    plain, converted = twins(layer(8, 4))
+    assert_close(gradient(converted), gradient(plain), 1e-4)
+
+
+def test_summary_names_the_real_reason(inputs):
+    sparse, multi = GraphConv(8, 4).to_scv(), GraphConv(8, 4, aggr=["mean"]).to_scv()
+    sparse(inputs[0], to_torch_csr_tensor(inputs[1], size=(70, 70))), multi(*inputs)
+    assert "message_and_aggregate ran" in scv_torch.summary(sparse)
+    assert "MultiAggregation" in scv_torch.summary(multi)

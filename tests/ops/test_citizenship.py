@@ -167,15 +167,27 @@ def test_compiles_other_layers(make):
 
 
 @pytest.mark.usefixtures("fresh_compiler")
+def test_compiles_a_cached_gcn_whole():
+    plain, converted = twins(GCNConv(8, 4, cached=True))
+    compiled = torch.compile(converted, fullgraph=True, backend="aot_eager")
+    x = torch.randn(30, 8)
+    for edge_index in (random_edges(30, 90), random_edges(30, 50)):
+        adj = SCVTensor.from_edge_index(edge_index, size=(30, 30))
+        assert_close(compiled(x, adj), plain(x, edge_index))
+    assert_close(converted(x, adj), plain(x, edge_index))
+
+
+@pytest.mark.usefixtures("fresh_compiler")
 def test_compiles_products():
     adj, x = SCVTensor.from_edge_index(random_edges(9, 40), size=(9, 9)), torch.randn(9, 3)
 
     def function(adj, x):
-        return adj.matmul(adj @ x, "max") + torch.matmul(adj, x)
+        return adj.matmul(adj.matmul(x), "max") + torch.matmul(adj, x)
 
     assert_close(
         torch.compile(function, fullgraph=True, backend="aot_eager")(adj, x), function(adj, x)
     )
+    assert_close(torch.compile(lambda: (adj @ x).sin(), backend="aot_eager")(), (adj @ x).sin())
 
 
 IMPORT_CHECK = """

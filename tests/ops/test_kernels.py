@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scv_torch import SCVTensor
+from scv_torch._native import machine
 from scv_torch.ops import reference
 from scv_torch.ops.attention import attention
 from scv_torch.ops.epilogue import Epilogue
@@ -211,6 +212,15 @@ def test_linear(rows, inputs, outputs, density):
     expected = gradients(torch.nn.functional.linear, [x, weight])
     for pair in zip(gradients(linear, [x, weight]), expected, strict=True):
         assert_close(*pair)
+
+
+def test_results_too_large_for_the_cache():
+    """They are written with streaming stores."""
+    rows = machine()["l3_bytes"] // (8 * 4 * 64) + 100
+    edge_index, x, weight = random_edges(90, rows, rows), torch.randn(90, 64), torch.randn(64, 64)
+    out = SCVTensor.from_edge_index(edge_index, size=(rows, 90)) @ x
+    assert_close(out, torch.zeros(rows, 64).index_add_(0, edge_index[1], x[edge_index[0]]))
+    assert_close(linear(out, weight), out @ weight.t())
 
 
 def test_sparse_linear_does_not_skip_zero_times_infinity():

@@ -79,6 +79,7 @@ def test_gradcheck_and_empty_input(reduce):
     assert torch.autograd.gradcheck(lambda x: scv_torch.scatter(x, INDEX, 0, None, 4, reduce), src)
     assert scv_torch.scatter(src[:0], INDEX[:0], 0, reduce=reduce).shape == (0, 3)
     assert scv_torch.scatter(src[:0], INDEX[:0], 0, dim_size=2, reduce=reduce).shape == (2, 3)
+    scv_torch.scatter(src[:0], INDEX[:0], 0, dim_size=2, reduce=reduce).sum().backward()
 
 
 @pytest.mark.parametrize("reduce", ["sum", "mean", "max"])

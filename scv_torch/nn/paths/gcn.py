@@ -1,16 +1,17 @@
 """GCNConv: the normalised matrix is built once per graph, and the bias is fused."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
-from scv_torch.nn.adjacency import Adjacency, adjacency_for, graph_obstacle
+from scv_torch.nn.adjacency import Adjacency, LocalAdjacency, adjacency_for, graph_obstacle
 from scv_torch.nn.inspection import is_plain_linear
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
+from scv_torch.ops.graph import Graph
 from scv_torch.ops.linear import linear
 from scv_torch.tensor import SCVTensor
 
@@ -32,17 +33,22 @@ def run_gcn(
     if layer.normalize:
         loop_weight = (2 if layer.improved else 1) if layer.add_self_loops else 0
     reason = _weight_obstacle(x, edge_index, edge_weight)
-    if not reason and layer.normalize and not isinstance(edge_index, Adjacency):
-        if layer.cached and layer._cached_edge_index is None:
-            _fill_cache(layer, x, edge_index, edge_weight)
-        if layer._cached_edge_index is not None:
-            (edge_index, edge_weight), loop_weight = layer._cached_edge_index, None
-            reason = graph_obstacle(layer, edge_index, nodes.shape)
-            reason = reason or _weight_obstacle(x, edge_index, edge_weight)
     if reason:
         return step_aside(reason)
+    cache = layer._cached_edge_index if layer.normalize else None
+    if cache is None or isinstance(edge_index, Adjacency):
+        adjacency = adjacency_for(layer, edge_index, nodes.shape, edge_weight)
+        if layer.cached and loop_weight is not None and isinstance(adjacency, LocalAdjacency):
+            graph = adjacency.graph.gcn_normalised(loop_weight, x.dtype)
+            layer._cached_edge_index = _CachedGraph(graph, x.dtype, layer.flow)
+    elif isinstance(cache, _CachedGraph) and (cache.graph.rows, cache.dtype) == (len(x), x.dtype):
+        adjacency, loop_weight = cache.adjacency(), None
+    else:
+        reason = graph_obstacle(layer, cache[0], nodes.shape) or _weight_obstacle(x, *cache)
+        if reason:
+            return step_aside(reason)
+        adjacency, loop_weight = adjacency_for(layer, cache[0], nodes.shape, cache[1]), None
 
-    adjacency = adjacency_for(layer, edge_index, nodes.shape, edge_weight)
     reduce, epilogue = layer.aggr_module.reduction, Epilogue(bias=layer.bias, relu=relu)
     out = adjacency.convolve(linear(x, layer.lin.weight), reduce, loop_weight, epilogue)
     return Outcome(out, f"fused GCN kernel ({reduce})")
@@ -63,13 +69,26 @@ def _weight_obstacle(x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> 
     return None if edge_weight.dtype == x.dtype else "edge_weight differs from x in precision"
 
 
-@torch.compiler.disable
-def _fill_cache(layer: Any, x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> None:
-    """Fills PyG's own cache, so that copies, from_scv and reset_parameters treat it as usual."""
-    adjacency_for(layer, edge_index, (len(x), len(x)), edge_weight)  # Refuses a bad graph first.
-    if isinstance(edge_index, SCVTensor):
-        edge_index, edge_weight = edge_index.to_edge_index()
-        edge_weight = None if edge_weight is None else edge_weight.to(x.dtype)
-    layer._cached_edge_index = gcn_norm(
-        edge_index, edge_weight, len(x), layer.improved, layer.add_self_loops, layer.flow, x.dtype
-    )
+class _CachedGraph:
+    """Stands in for the (edge_index, edge_weight) that GCNConv(cached=True) keeps, in PyG's own
+    attribute so that reset_parameters clears it. It is spelled out only if PyG's code asks."""
+
+    def __init__(self, graph: Graph, dtype: torch.dtype, flow: str) -> None:
+        self.graph, self.dtype, self._flow = graph, dtype, flow
+
+    def adjacency(self) -> Adjacency:
+        if not torch.compiler.is_compiling():
+            self.graph.matrix.pattern.expect_reuse()
+        return LocalAdjacency(self.graph)
+
+    @functools.cached_property
+    def _pair(self) -> tuple[Tensor, Tensor | None]:
+        with torch.inference_mode(False):
+            edge_index, weight = SCVTensor(self.graph.matrix).to_edge_index()
+            return edge_index if self._flow == "source_to_target" else edge_index.flip(0), weight
+
+    def __getitem__(self, index: int) -> Any:
+        return self._pair[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (self._pair,)

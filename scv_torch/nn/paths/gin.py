@@ -9,7 +9,7 @@ from torch.nn import Identity, ReLU, Sequential
 from torch_geometric.nn import MLP
 
 from scv_torch.nn.adjacency import adjacency_for
-from scv_torch.nn.inspection import is_plain, is_plain_linear
+from scv_torch.nn.inspection import LINEAR_TYPES, is_plain, is_plain_linear
 from scv_torch.nn.paths.common import Outcome, fits, nodes_of, step_aside
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
@@ -35,7 +35,9 @@ def run_gin(
     if reduce in ("sum", "mean") and steps and _is_linear(steps[0], source):
         weight = steps[0].weight
         if weight.size(0) < weight.size(1):
-            source = linear(source, weight)
+            # Our gradient reads the input where PyG's reads a sum; `h += conv(h)` overwrites it.
+            copy = source.requires_grad and torch.is_grad_enabled() and _may_restore(steps, source)
+            source = linear(source.clone() if copy else source, weight)
             if root is not None:
                 root = source if root is nodes.source else linear(root, weight)
             bias, fused_relu = steps[0].bias, _is_relu(steps, 1)
@@ -65,6 +67,12 @@ def _is_linear(step: Step, x: Any) -> bool:
     if not isinstance(x, Tensor) or obstacle(x) or x.dim() != 2:
         return False
     return is_plain_linear(step, x.dtype, x.size(1))
+
+
+def _may_restore(steps: list[Step], x: Tensor) -> bool:
+    """Whether the steps may end at the width of x."""
+    last = next(step for step in reversed(steps) if not _is_relu([step], 0))
+    return not is_plain(last, *LINEAR_TYPES) or last.weight.shape[:1] == x.shape[1:]
 
 
 def _is_relu(steps: list[Step], index: int) -> bool:
