@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_list(
         "--height",
-        "vector heights to try for the paper's order, automatic by default; given no value, skips it",
+        "heights to try for the vector order (default: automatic; with no value, skip it)",
         nargs="*",
         **count,
     )
