@@ -10,7 +10,7 @@ from pathlib import Path
 
 from scv_torch.bench.plot import plot_speedups
 from scv_torch.bench.results import Report
-from scv_torch.bench.tables import render
+from scv_torch.bench.tables import render, render_brief
 
 
 def main() -> None:
@@ -19,10 +19,11 @@ def main() -> None:
     )
     parser.add_argument("reports", nargs="+", type=Path, help="files from scv-torch bench --save")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
+    parser.add_argument("--brief", action="store_true", help="only each case's main speed-up")
     args = parser.parse_args()
     try:
         reports = [Report.read(path) for path in args.reports]
-        print("\n\n".join(map(render, reports)))
+        print("\n\n".join(map(render_brief if args.brief else render, reports)))
         if args.plot:
             plot_speedups(reports, args.plot)
     except (OSError, ValueError, ImportError) as error:

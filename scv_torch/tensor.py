@@ -2,7 +2,6 @@
 
 import operator
 import os
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from scv_torch._native import core
 from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.graph import Graph, handle_of
 from scv_torch.ops.product import checked_reduction, product_along
-from scv_torch.storage import checks, file, partition, plan
+from scv_torch.storage import checks, file, foreign, partition, plan
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Order, Pattern
 from scv_torch.storage.weights import FixedWeights
@@ -77,7 +76,7 @@ class SCVTensor:
     @classmethod
     def from_sparse(cls, matrix: Any, height: int | None = None, order: Order = "z") -> "SCVTensor":
         """Converts a torch COO, CSR or CSC tensor, or a SciPy sparse matrix, as it stands."""
-        row, col, values = _entries(matrix)
+        row, col, values = foreign.entries(matrix)
         return cls.from_edge_index(torch.stack([col, row]), values, matrix.shape, height, order)
 
     @property
@@ -157,8 +156,7 @@ class SCVTensor:
         weight = None if self._learned_weight is None else self._learned_weight.flatten()
         return product_along(graph, x, dim, checked_reduction(reduce), weight, schedule)
 
-    def __matmul__(self, x: Tensor) -> Tensor:
-        return self.matmul(x)
+    __matmul__ = matmul
 
     @classmethod
     def __torch_function__(
@@ -275,38 +273,3 @@ def _checked_format(height: int | None, order: Order) -> tuple[int | None, Order
     if not 1 <= height <= core.MAX_HEIGHT:
         raise ValueError(f"height must be between 1 and {core.MAX_HEIGHT} (got {height})")
     return operator.index(height), order
-
-
-def _entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows, columns and values of a torch or SciPy sparse matrix."""
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    from_scipy = scipy_sparse is not None and scipy_sparse.issparse(matrix)
-    layout = getattr(matrix, "layout", None)
-    if not from_scipy and layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
-        raise TypeError(
-            "from_sparse takes a torch COO, CSR or CSC tensor or a SciPy sparse matrix "
-            f"(got {layout or type(matrix).__name__})"
-        )
-    if len(matrix.shape) != 2 or (not from_scipy and matrix.dense_dim()):
-        raise ValueError(f"the matrix must have two sparse dimensions (got {list(matrix.shape)})")
-    if from_scipy:
-        coo = matrix.tocoo()
-        return torch.tensor(coo.row), torch.tensor(coo.col), torch.tensor(coo.data)
-    if layout == torch.sparse_coo:
-        if matrix.requires_grad:  # Only a coalesced tensor's values pass a gradient back.
-            matrix = matrix.coalesce()
-        return *matrix._indices(), matrix.values() if matrix.requires_grad else matrix._values()
-    if layout == torch.sparse_csc:
-        col, row, values = _entries(matrix.t())
-        return row, col, values
-    pointers, col = matrix.crow_indices().long(), matrix.col_indices().long()
-    # torch builds these tensors without checking them.
-    lengths = pointers.diff()
-    if (
-        len(lengths) != matrix.size(0)
-        or pointers[0]
-        or pointers[-1] != len(col)
-        or (lengths < 0).any()
-    ):
-        raise ValueError(f"the matrix's pointers must rise from 0 to its {len(col)} non-zeros")
-    return torch.repeat_interleave(lengths), col, matrix.values()

@@ -14,9 +14,11 @@ def test_a_missing_extension_is_a_clear_error():
     assert "pip install" in result.stderr
 
 
-def test_recycled_memory_is_never_in_two_tensors():
-    view = empty(1 << 18, dtype=torch.float32).fill_(1)[:10]
-    others = [empty(1 << 18, dtype=torch.float32).fill_(2) for _ in range(3)]
+@pytest.mark.parametrize("size", [1 << 18, (1 << 27) + 5])
+def test_recycled_memory_is_never_in_two_tensors(size):
+    empty(size, dtype=torch.float32)
+    view = empty(size, dtype=torch.float32)[:10].fill_(1)
+    others = [empty(size, dtype=torch.float32)[:10].fill_(2) for _ in range(3)]
     assert view.tolist() == [1] * 10
     assert len({each.data_ptr() for each in others}) == 3
 

@@ -1,6 +1,8 @@
 #include "support/scratch.h"
 
 #include <pthread.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <mutex>
@@ -14,9 +16,10 @@ namespace {
 constexpr int64_t kSmallestKept = 64 << 10;
 constexpr size_t kMostIdleBlocks = 24;
 #ifdef __SANITIZE_ADDRESS__  // Exact, fresh blocks let the sanitizer see every overrun.
-constexpr int64_t kMostIdleBytes = 0;
+constexpr int64_t kMostIdleBytes = 0, kLargestGiant = 0;
 #else
 constexpr int64_t kMostIdleBytes = int64_t{512} << 20;
+const int64_t kLargestGiant = int64_t{sysconf(_SC_PHYS_PAGES)} * sysconf(_SC_PAGESIZE) / 8;
 #endif
 
 struct Pool {
@@ -24,6 +27,9 @@ struct Pool {
   std::mutex mutex;
   std::vector<Buffer<char>> idle;  // Oldest first.
   int64_t idle_bytes = 0;
+  // The last block too large for `idle`. It goes as soon as a large block of another size is
+  // wanted, so that it does not add to the peak, and the system may take its pages at any time.
+  Buffer<char> giant;
 };
 
 // Never destroyed: tensors may outlive static objects at exit.
@@ -56,10 +62,22 @@ Scratch::Scratch(int64_t bytes) {
       return;
     }
   }
+  if (bytes > kMostIdleBytes / 8) {
+    const std::lock_guard lock(pool.mutex);
+    block_ = std::exchange(pool.giant, {});
+  }
+  if (block_.size() == bytes) return;
+  block_ = {};
   block_ = Buffer<char>(bytes);
 }
 
 Scratch::~Scratch() {
+  if (block_.size() > kMostIdleBytes && block_.size() <= kLargestGiant) {
+    madvise(block_.data(), block_.size() >> 21 << 21, MADV_FREE);  // Whole huge pages only.
+    const std::lock_guard lock(pool.mutex);
+    std::swap(block_, pool.giant);
+    return;
+  }
   if (!is_kept(block_.size())) return;
   const std::lock_guard lock(pool.mutex);
   pool.idle_bytes += block_.size();
@@ -73,6 +91,7 @@ Scratch::~Scratch() {
 void Scratch::release_idle() {
   const std::lock_guard lock(pool.mutex);
   pool.idle.clear();
+  pool.giant = {};
   pool.idle_bytes = 0;
 }
 

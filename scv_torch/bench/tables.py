@@ -17,6 +17,19 @@ def render(report: Report) -> str:
     return "\n\n".join(filter(None, parts))
 
 
+def render_brief(report: Report) -> str:
+    """Only each case's main speed-up, with a column for each table."""
+    rows: dict[str, dict[str, str]] = {}
+    for title, cases in report.tables().items():
+        heading = next((heading for case in cases for heading in case.speedups), "")
+        for case in cases:
+            cell = f"{case.speedups[heading]:.2f}x" if heading in case.speedups else "not run"
+            rows.setdefault(case.label, {"graph": case.label})[title] = cell
+        for mean in _means(cases):
+            rows.setdefault(mean["graph"], {"graph": mean["graph"]})[title] = mean.get(heading, "")
+    return f"{markdown(list(rows.values()))}\n\n`{report.command}`"
+
+
 def describe_machine(environment: dict[str, Any]) -> str:
     template = (
         "{cpu} ({instruction_set}), {threads} thread(s), torch {torch}, PyG {torch_geometric}"

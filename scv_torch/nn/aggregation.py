@@ -14,6 +14,7 @@ from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.graph import Graph
 from scv_torch.ops.product import checked_reduction, product_along, protected
 from scv_torch.ops.segment import is_worth_converting, report_segments, segment_reduce
+from scv_torch.storage.checks import INDEX_TYPES, checked_lengths
 
 # Where a converted layer collects, during its forward, what its aggregations ran.
 kernels_run: ContextVar[list[str] | None] = ContextVar("kernels_run", default=None)
@@ -104,17 +105,12 @@ def plain_index(index: Any) -> Any:
 
 
 def _is_index(index: Tensor | None, messages: int) -> bool:
-    if index is None or index.dtype not in (torch.int32, torch.int64):
+    if index is None or index.dtype not in INDEX_TYPES:
         return False
     return index.shape == (messages,)
 
 
 def _segments_of(x: Tensor, ptr: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The elements that `ptr` covers, and the segment of each."""
-    count = x.size(dim)
-    if ptr.dim() != 1 or len(ptr) == 0 or ptr.dtype not in (torch.int32, torch.int64):
-        raise ValueError(f"ptr must be a vector of integers (got {ptr.dtype} {list(ptr.shape)})")
-    first, last, lengths = int(ptr[0]), int(ptr[-1]), ptr.diff().long()
-    if first < 0 or last > count or (lengths < 0).any():
-        raise ValueError(f"ptr must rise within [0, {count}], the number of elements (got {ptr})")
-    return x.narrow(dim, first, last - first), torch.repeat_interleave(lengths)
+    index = torch.repeat_interleave(checked_lengths(ptr, x.size(dim), "ptr"))
+    return x.narrow(dim, int(ptr[0]), len(index)), index

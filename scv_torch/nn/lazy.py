@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_map_only
 
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle, saved_tensor_hooks
 from scv_torch.ops.reference import gradients_of
+from scv_torch.storage.checks import INDEX_TYPES
 from scv_torch.storage.weights import accumulator
 
 _CPU = torch.device("cpu")
@@ -115,7 +116,7 @@ def lazy_gather(
     made from it is added to `created`."""
     if obstacle(source, index) or source.dtype not in FLOAT_TYPES:
         return None
-    if index.dtype not in (torch.int32, torch.int64) or not -source.dim() <= dim < source.dim():
+    if index.dtype not in INDEX_TYPES or not -source.dim() <= dim < source.dim():
         return None
     if index.dim() != 1 or 0 in (source.numel(), index.numel()):
         return None

@@ -10,6 +10,7 @@ from scv_torch.ops import kernels
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.segment import is_worth_converting, report_segments, segment_reduce
 from scv_torch.storage.cache import GraphCache
+from scv_torch.storage.checks import INDEX_TYPES
 
 _graphs = GraphCache()
 
@@ -102,7 +103,7 @@ class _Scatter:
     ) -> None:
         if not -src.dim() <= dim < src.dim():
             raise IndexError(f"dim must be within [{-src.dim()}, {src.dim()}) (got {dim})")
-        if index.dtype not in (torch.int64, torch.int32):
+        if index.dtype not in INDEX_TYPES:
             raise TypeError(f"index must be int64 or int32 (got {index.dtype})")
         self.src, self.out, self.dim = src, out, dim % src.dim()
         if index.dim() == 1:

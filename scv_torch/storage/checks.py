@@ -8,7 +8,8 @@ from torch import Tensor
 
 from scv_torch._native import core
 
-_INDEX_TYPES = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+INDEX_TYPES = (torch.int64, torch.int32)
+_NARROW_TYPES = (torch.int16, torch.int8, torch.uint8)
 
 
 def check_dense(tensor: Tensor, name: str) -> None:
@@ -22,7 +23,7 @@ def check_dense(tensor: Tensor, name: str) -> None:
 
 def check_edge_index(edge_index: Tensor) -> None:
     check_dense(edge_index, "edge_index")
-    if edge_index.dtype not in _INDEX_TYPES:
+    if edge_index.dtype not in INDEX_TYPES + _NARROW_TYPES:
         raise TypeError(f"edge_index must hold integers (got {edge_index.dtype})")
     if edge_index.dim() != 2 or edge_index.size(0) != 2:
         raise ValueError(
@@ -41,6 +42,16 @@ def check_edge_weight(edge_weight: Tensor, edges: int) -> None:
             f"edge_weight must have shape [{edges}], one weight per edge "
             f"(got {list(edge_weight.shape)})"
         )
+
+
+def checked_lengths(pointers: Tensor, count: int, name: str) -> Tensor:
+    """The lengths of the segments that `pointers` marks among `count` elements."""
+    if pointers.dim() != 1 or len(pointers) == 0 or pointers.dtype not in INDEX_TYPES:
+        found = f"{pointers.dtype} {list(pointers.shape)}"
+        raise ValueError(f"{name} must be a vector of integers (got {found})")
+    if pointers[0] < 0 or pointers[-1] > count or (pointers[1:] < pointers[:-1]).any():
+        raise ValueError(f"{name} must rise within [0, {count}] (got {pointers})")
+    return pointers.diff().long()
 
 
 def checked_size(size: Sequence[int]) -> tuple[int, int]:

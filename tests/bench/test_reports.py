@@ -49,3 +49,10 @@ def test_the_plot_names_every_case(report, tmp_path):
     pytest.importorskip("matplotlib")
     plot_speedups([report], tmp_path / "plot.svg")
     assert "big stand-in" in (tmp_path / "plot.svg").read_text()
+
+
+def test_the_brief_table_has_a_column_for_each_table(report):
+    report.cases.append(Case("Max", "Cora", False, "", {}, {"vs": 3}))
+    lines = tables.render_brief(report).splitlines()
+    assert lines[0].split()[1::2] == ["graph", "Sum", "Max"]
+    assert lines[2].split()[1::2] == ["Cora", "2.00x", "3.00x"]
