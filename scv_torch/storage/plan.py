@@ -6,6 +6,7 @@ from scv_torch._native import core
 
 _L1, _L2, _L3 = (core.cache_bytes(level) for level in (1, 2, 3))
 _CACHE_LINE = 64
+_SLICE_BYTES = 512
 # The features of a row that a kernel holds in registers at once.
 _REGISTER_FLOATS = {"avx512": 128, "avx2": 64}
 # The size of a tile's features, and the mean run that pays for a partial sum at that level. A tile
@@ -49,7 +50,7 @@ class Problem(NamedTuple):
 def whole_rows(problem: Problem) -> Tiling:
     reorder = problem.reused and problem.rows == problem.cols >= _FEWEST_TO_REORDER
     # Few reads of each feature gain little, unless every one of them goes to memory.
-    reorder &= problem.nnz >= 8 * problem.cols or problem.cols * 512 > _L3 // 2
+    reorder &= problem.nnz >= 8 * problem.cols or problem.cols * _SLICE_BYTES > _L3 // 2
     return Tiling(0, 32 * problem.threads, reorder)
 
 
@@ -57,7 +58,7 @@ def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
     width, itemsize, cols = max(problem.width, 1), problem.itemsize, max(problem.cols, 1)
     degree, reads = problem.nnz / max(problem.rows, 1), problem.nnz / cols
     # Features that are read often are swept a slice at a time, which shrinks what must be cached.
-    slice_ = min(width, 512 // itemsize) if reads >= 8 else width
+    slice_ = min(width, _SLICE_BYTES // itemsize) if reads >= 8 else width
 
     # Prefetching costs more than it saves when most reads hit L2, as they do in a small graph or
     # within the communities of a somewhat larger one.
@@ -66,7 +67,10 @@ def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
     in_registers = min(slice_, _REGISTER_FLOATS.get(core.instruction_set(), 32))
     for tile_bytes, shortest_run in _TILE_LEVELS:
         tile_width = _power_of_two(tile_bytes / max(in_registers * itemsize, 2 * _CACHE_LINE))
-        if 2 * tile_width < cols and degree * tile_width / cols >= shortest_run:
+        overflows = 2 * tile_width < cols
+        if tile_bytes > _L2:  # Such graphs are large, so all their widths share one layout.
+            tile_width = _power_of_two(tile_bytes / _SLICE_BYTES)
+        if overflows and degree * tile_width / cols >= shortest_run:
             # Few, tall bands, because each one reads every tile's features anew.
             tiling = Tiling(tile_width, 4 * problem.threads, tiling.by_community)
             slice_, near = in_registers, tile_bytes < _L2

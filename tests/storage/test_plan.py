@@ -10,6 +10,7 @@ from scv_torch.storage import plan
 @pytest.fixture(autouse=True)
 def caches(monkeypatch):
     """The same plans on every machine."""
+    monkeypatch.setattr(plan, "_L2", 1 << 20)
     monkeypatch.setattr(plan, "_FEWEST_TO_REORDER", 4096)
     monkeypatch.setattr(plan, "_TILE_LEVELS", ((64 << 10, 12), (1 << 20, 24), (8 << 20, 12)))
 
@@ -18,6 +19,11 @@ def caches(monkeypatch):
 def test_only_long_runs_get_tiles(degree, tiled):
     tiling, _ = plan.plan_runs(plan.Problem(200_000, 200_000, 200_000 * degree, True, 2, 128))
     assert bool(tiling.tile_width) == tiled
+
+
+def test_the_widths_of_a_large_graph_share_one_layout():
+    problems = (plan.Problem(200_000, 200_000, 10**8, True, 2, width) for width in (16, 128, 602))
+    assert len({plan.plan_runs(problem)[0] for problem in problems}) == 1
 
 
 def test_communities_are_found_where_there_are_any():
