@@ -4,7 +4,7 @@ It records GCN, SAGE, GIN and GAT on the paper's ten graphs, and writes a CSV fi
 each experiment, and summary.md with the paper's claims beside the simulated figures. A graph that
 is not in --root is replaced by a labelled stand-in, or left out if it has none.
 
-The whole takes about half an hour of one core and 12 GB of memory. After an interruption, the same
+The whole takes about 25 minutes of one core and 11 GB of memory. After an interruption, the same
 command carries on where it stopped.
 
 examples:

@@ -71,7 +71,10 @@ METRICS: dict[str, tuple[str, Callable[[Costs], float]]] = {
         "DRAM active cycles per request from the pads",
         lambda costs: costs.dram_active_cycles / (costs.traffic_bytes / LINE_BYTES),
     ),
-    "stalls": ("with stalls on misses, as in the paper", lambda costs: costs.latency_cycles),
+    "stalls": (
+        "with stalls on misses only (the paper's memory model)",
+        lambda costs: costs.latency_cycles,
+    ),
     "bandwidth": ("with stalls and limited bandwidth", lambda costs: costs.cycles),
     "no merge": (
         "the same, if merging were free",
@@ -88,6 +91,10 @@ class Experiment(NamedTuple):
     axis: str
     metrics: tuple[str, ...]
     series: Mapping[str, tuple[str, str]]
+
+    @property
+    def variants(self) -> set[str]:
+        return {variant for pair in self.series.values() for variant in pair}
 
 
 def _over(ours: str, *baselines: str) -> dict[str, tuple[str, str]]:

@@ -30,10 +30,13 @@ _CAUSES_OF = ("scv-z", "scv", "scv-strips", "csr", "csr-balanced", "csc", "mp")
 def write_all(runs: Runs, workloads: Sequence[Workload], notes: Sequence[str], out: Path) -> str:
     """Returns the table of claims with its notes, which is also the start of summary.md."""
     ordered = sorted(workloads, key=lambda each: each.edges / each.nodes**2)
+    sections = []
     for name, experiment in EXPERIMENTS.items():
-        if rows := list(_rows(runs, ordered, experiment)):
-            write_text(out / f"{name}.csv", as_csv(rows))
-            _plot(runs, ordered, experiment, out / f"{name}.png")
+        if shown := [each for each in ordered if runs.has(each, *experiment.variants)]:
+            write_text(out / f"{name}.csv", as_csv(list(_rows(runs, shown, experiment))))
+            _plot(runs, shown, experiment, out / f"{name}.png")
+            means = markdown(list(_means(runs, shown, experiment)))
+            sections += [f"## {experiment.title}: {experiment.axis}", means]
     write_text(out / "counters.csv", as_csv(list(_counters(runs, ordered))))
     table = list(claims.compare(runs, ordered))
     write_text(out / "claims.csv", as_csv(table))
@@ -41,10 +44,7 @@ def write_all(runs: Runs, workloads: Sequence[Workload], notes: Sequence[str], o
     parts = ["# The paper's claims, simulated", head]
     parts += ["## Counters", markdown(list(_causes(runs, ordered)))]
     parts += ["Fetches and reloads are per command; idle time and stalls are shares of VPE time."]
-    for experiment in EXPERIMENTS.values():
-        if means := list(_means(runs, ordered, experiment)):
-            parts += [f"## {experiment.title}: {experiment.axis}", markdown(means)]
-    write_text(out / "summary.md", "\n\n".join(parts) + "\n")
+    write_text(out / "summary.md", "\n\n".join(parts + sections) + "\n")
     return head
 
 
@@ -62,7 +62,7 @@ def _groups(workloads: Sequence[Workload]) -> dict[str, list[Workload]]:
 def _rows(runs: Runs, workloads: Sequence[Workload], experiment: Experiment) -> Iterator[dict]:
     for each in workloads:
         for series, pair in experiment.series.items():
-            for metric in experiment.metrics if runs.has(each, *pair) else ():
+            for metric in experiment.metrics:
                 baseline, ours = (METRICS[metric][1](runs.costs(each, name)) for name in pair)
                 yield _identity(each) | {
                     "series": series,
@@ -130,19 +130,16 @@ def _notes(runs: Runs, workloads: Sequence[Workload]) -> Iterator[str]:
         )
 
 
-def _plot(runs: Runs, workloads: Sequence[Workload], experiment: Experiment, path: Path) -> None:
-    pairs = list(experiment.series.values())
-    shown = [each for each in workloads if any(runs.has(each, *pair) for pair in pairs)]
+def _plot(runs: Runs, shown: Sequence[Workload], experiment: Experiment, path: Path) -> None:
     columns = {}
     for each in shown:
-        present = [name for pair in pairs if runs.has(each, *pair) for name in pair]
-        mark = "*" if runs.simulated_share(each, *present) < 1 else ""
+        mark = "*" if runs.simulated_share(each, *experiment.variants) < 1 else ""
         columns[each.label.replace(" ", f"{mark}\n") + mark * (not each.stand_in)] = [each]
     for kind, stand_in in (("real", False), ("stand-ins", True)):
         if group := [each for each in shown if each.stand_in == stand_in]:
             columns[f"mean of\n{kind}"] = group
 
-    plot = new_figure(10.5, 1.3 + 2.3 * len(experiment.metrics))
+    plot = new_figure(max(9, 3 + 0.78 * len(columns)), 1.3 + 2.3 * len(experiment.metrics))
     panels = plot.subplots(len(experiment.metrics), squeeze=False, sharex=True)[:, 0]
     for axes, metric in zip(panels, experiment.metrics, strict=True):
         _draw_bars(axes, runs, list(columns.values()), experiment, metric)

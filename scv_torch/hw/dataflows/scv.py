@@ -42,7 +42,7 @@ class SCVStrips(SCV):
     """The first step of Z order, repeated: down a strip of a few bands, then one tile right.
 
     The strip's partial sums take half of the cache and the feature rows of a tile a quarter. So
-    neither returns to DRAM while it is needed, and the bands share each feature row.
+    the bands share each feature row, and most reloads of a partial sum hit in the cache.
     """
 
     name = "scv-strips"
