@@ -77,8 +77,10 @@ def plan_runs(problem: Problem) -> tuple[Tiling, Sweep]:
             break
 
     slice_bytes = slice_ * itemsize
+    tiled, sliced = tiling.tile_width > 0, slice_ < width
     unaligned = width * itemsize % _CACHE_LINE > 0
-    awkward = unaligned or (tiling.tile_width > 0 and (slice_ < width or cols * slice_bytes > _L3))
+    # Any one of these alone costs less than the copy.
+    awkward = tiled + sliced + (unaligned or (tiled and cols * slice_bytes > _L3)) >= 2
     pack = awkward and reads >= _READS_TO_PACK and cols * slice_bytes <= _LARGEST_PACK
     prefetch = 0 if near else 32 if slice_bytes <= 2 * _CACHE_LINE else 16
     return tiling, Sweep(slice_, pack and slice_bytes >= _CACHE_LINE // 2, prefetch)
