@@ -79,7 +79,7 @@ class SCVAggregation(Aggregation):
             return self._fused(x, recipe, index, rows), f"fused messages ({self.reduction})"
         if not is_worth_converting(x, dim):
             report_segments(self._scv.graphs, x, index, dim, rows, self.reduction)
-            return None, "PyG's scatter, because it is faster on so little data"
+            return None, "PyG's scatter, because the messages are few or narrow"
         out = segment_reduce(self._scv.graphs, x, index, dim, rows, self.reduction)
         return out, f"segment kernel ({self.reduction})"
 
