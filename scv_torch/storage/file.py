@@ -58,6 +58,8 @@ def save(path: str | os.PathLike[str], pattern: Pattern, weight: Tensor | None) 
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")
+    if target.exists() and not target.is_file():  # Renaming over a device or pipe would destroy it.
+        raise OSError(f"cannot save to {path}: it is not a regular file")
     draft = target.with_name(f".scv-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:

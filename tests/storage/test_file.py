@@ -68,3 +68,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         SCVTensor.load(FIXTURE).save(tmp_path / "graph")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_saving_never_replaces_what_is_not_a_regular_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="not a regular file"):
+        SCVTensor.load(FIXTURE).save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
