@@ -27,6 +27,31 @@ SCV_INLINE void multiply_tile(const float* const (&a)[kTileRows], int64_t a_step
   }
 }
 
+// Calls write(j, column) for each of the first `cols` columns of a square whose first `rows` rows
+// are read(i), and whose others are zero.
+template <class Read, class Write>
+SCV_INLINE void transpose_square(int64_t rows, int64_t cols, const Read& read, const Write& write) {
+  Floats square[kFloats];
+  SCV_UNROLL
+  for (int i = 0; i < kFloats; ++i) square[i] = i < rows ? read(i) : Floats{};
+  // Each round moves one bit of every element's column into its row.
+  SCV_UNROLL
+  for (int round = 1; round < kFloats; round *= 2) {
+    Floats next[kFloats];
+    SCV_UNROLL
+    for (int i = 0; i < kFloats / 2; ++i) {
+      next[i] = alternate_lanes<0>(square[2 * i], square[2 * i + 1]);
+      next[i + kFloats / 2] = alternate_lanes<1>(square[2 * i], square[2 * i + 1]);
+    }
+    SCV_UNROLL
+    for (int i = 0; i < kFloats; ++i) square[i] = next[i];
+  }
+  SCV_UNROLL
+  for (int j = 0; j < kFloats; ++j) {
+    if (j < cols) write(j, square[j]);
+  }
+}
+
 // The non-zeros of one row of x at a time.
 class SparseRow {
  public:
@@ -41,7 +66,8 @@ class SparseRow {
   int64_t read(const float* row) {
     int64_t count = 0, f = 0;
     for (; f + kFloats <= width_; f += kFloats) {
-      __builtin_prefetch(row + f + 512);
+      // Far ahead and into L2 only, so that the next row arrives while this one is multiplied.
+      __builtin_prefetch(row + f + 4096, 0, 2);
       count += append_nonzeros(load(row + f), f, values + count, positions + count);
     }
     if (f == width_) return count;
@@ -106,25 +132,36 @@ class LinearKernel {
   // Returns whether every weight is finite.
   bool pack_weights() {
     bool finite = true;
-    const Dense& weight = args_.weight;
-    const int64_t input_step = args_.transposed ? weight.stride : 1;
-    const int64_t output_step = args_.transposed ? 1 : weight.stride;
-    parallel_ranges(depth_, 64, threads_, [&](int64_t begin, int64_t end) {
+    const Readable<float> weight(args_.weight);
+    parallel_ranges(depth_, 256, threads_, [&](int64_t begin, int64_t end) {
       for (int64_t first = 0; first < outputs_; first += kPanel) {
-        float* to = panel(first) + begin * stride_;
-        const int64_t real = smaller(stride_, outputs_ - first);
-        for (int64_t k = begin; k < end; ++k) {
-          const float* from = weight.row<float>(0) + k * input_step + first * output_step;
-          float* row = to + (k - begin) * stride_;
-          if (output_step == 1) std::memcpy(row, from, real * sizeof(float));
-          for (int64_t j = 0; output_step != 1 && j < real; ++j) row[j] = from[j * output_step];
-          for (int64_t j = real; j < stride_; ++j) row[j] = 0;
+        for (int64_t j = 0; j < stride_; j += kFloats) {
+          pack_outputs(weight, first + j, begin, end, panel(first) + j);
         }
+        const float* to = panel(first) + begin * stride_;
         if (all_finite(to, (end - begin) * stride_)) continue;
         __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
       }
     });
     return finite;
+  }
+
+  // Copies inputs [begin, end) of one vector of outputs. Outputs past the last get zeros.
+  void pack_outputs(const Rows<float>& weight, int64_t output, int64_t begin, int64_t end,
+                    float* to) const {
+    const int64_t real = outputs_ - output;
+    if (args_.transposed) {
+      for (int64_t k = begin; k < end; ++k) {
+        store(to + k * stride_,
+              real > 0 ? keep_first<float>(load(weight[k] + output), real) : Floats{});
+      }
+      return;
+    }
+    for (int64_t k = begin; k < end; k += kFloats) {
+      transpose_square(
+          real, end - k, [&](int i) { return load(weight[output + i] + k); },
+          [&](int i, Floats lanes) { store(to + (k + i) * stride_, lanes); });
+    }
   }
 
   void dense_block(int64_t begin, int64_t end) {

@@ -30,16 +30,17 @@ class WeightGradientKernel {
       accumulate(rows_ * part / parts, rows_ * (part + 1) / parts,
                  sums.as<float>() + part * part_size, part_size);
     });
-    parallel_ranges(inputs_, 64, threads, [&](int64_t begin, int64_t end) {
-      for (int64_t input = begin; input < end; ++input) {
-        merge_partials<Sum>(sums.as<float>() + input * width_, parts, part_size, width_);
-      }
-      for (int64_t first = begin; first < end; first += 16) {  // A cache line of each row.
-        const int64_t last = smaller(first + 16, end);
-        for (int64_t output = 0; output < outputs_; ++output) {
-          const float* from = sums.as<float>() + output;
-          float* to = out.row<float>(output);
-          for (int64_t input = first; input < last; ++input) to[input] = from[input * width_];
+    parallel_ranges(inputs_, 256, threads, [&](int64_t begin, int64_t end) {
+      float* total = sums.as<float>();
+      merge_partials<Sum>(total + begin * width_, parts, part_size, (end - begin) * width_);
+      for (int64_t output = 0; output < outputs_; output += kFloats) {
+        for (int64_t input = begin; input < end; input += kFloats) {
+          transpose_square(
+              end - input, outputs_ - output,
+              [&](int i) { return load(total + (input + i) * width_ + output); },
+              [&](int j, Floats lanes) {
+                store(out.row<float>(output + j) + input, lanes, end - input);
+              });
         }
       }
     });

@@ -2,6 +2,7 @@
 
 #include <new>
 #include <string>
+#include <utility>
 
 #include "support/system.h"
 
@@ -19,6 +20,9 @@ struct OutOfMemory : std::bad_alloc {
   std::string message;
 };
 
+constexpr int64_t kSmallestSpare = 128 << 10, kLargestSpare = 16 << 20;
+thread_local Buffer<char> spare;
+
 }  // namespace
 
 void* allocate(size_t bytes) {
@@ -28,6 +32,21 @@ void* allocate(size_t bytes) {
   }
   prefer_huge_pages(uintptr_t(data), bytes);
   return data;
+}
+
+Scratch::Scratch(int64_t bytes) {
+  if (bytes >= kSmallestSpare && bytes <= spare.size()) {
+    std::swap(block_, spare);
+  } else if (bytes) {
+    block_ = Buffer<char>(bytes);
+  }
+}
+
+Scratch::~Scratch() {
+  const int64_t bytes = block_.size();
+  if (bytes >= kSmallestSpare && bytes <= kLargestSpare && bytes > spare.size()) {
+    std::swap(block_, spare);
+  }
 }
 
 }  // namespace scv

@@ -32,10 +32,12 @@ class Buffer {
   int64_t size_ = 0;
 };
 
-// A kernel's working memory. It has no address if it has no size.
+// A kernel's working memory. It has no address if it has no size. Each thread keeps one block of a
+// middling size for its next call, because faulting that in can take as long as the kernel does.
 class Scratch {
  public:
-  explicit Scratch(int64_t bytes) : block_(bytes ? Buffer<char>(bytes) : Buffer<char>()) {}
+  explicit Scratch(int64_t bytes);
+  ~Scratch();
 
   template <class T>
   T* as() {

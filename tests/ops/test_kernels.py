@@ -250,8 +250,8 @@ def test_a_lone_source_with_many_edges_gets_no_gradient_from_its_score(channels)
 @settings(max_examples=50)
 @given(
     st.sampled_from([1, 64, 101, 900]),
-    st.sampled_from([1, 5, 16, 131]),
-    st.sampled_from([1, 7, 64, 150]),
+    st.sampled_from([1, 5, 16, 131, 530]),
+    st.sampled_from([1, 7, 64, 65, 150]),
     st.sampled_from([0, 0.02, 0.3, 1]),
 )
 def test_linear(rows, inputs, outputs, density):
