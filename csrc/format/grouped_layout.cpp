@@ -17,6 +17,8 @@ constexpr int kMaxHeight = GroupedLayout::kMaxHeight;
 
 // Writing a row of the result costs about as much as this many non-zeros.
 constexpr int64_t kRowCost = 3;
+// So few empty rows after a row with non-zeros hardly change the cost of its band.
+constexpr int64_t kShortGap = 2;
 // A cheaper band is not worth a task, and a cheaper matrix is not worth waking the threads.
 constexpr int64_t kCheapestBand = 512, kCheapestToShare = 2048;
 
@@ -65,11 +67,20 @@ std::vector<Span> cut_bands(GroupedLayout& layout, const RowSorted& rows, const 
   return spans;
 }
 
-// Adds bands for the empty rows.
-void cut_gaps(GroupedLayout& layout, const RowSorted& rows, int64_t budget) {
+// Gives the empty rows to bands. A short gap between rows in their own order goes to the band of
+// its neighbours, whose core fetches those lines of the result anyway. The others get new bands.
+void cut_gaps(GroupedLayout& layout, const RowSorted& rows, const std::vector<Span>& spans,
+              int64_t budget) {
   int64_t room = 0;
+  size_t around = 0;
   for (int64_t i = 0, row = 0; i <= rows.filled(); ++i, ++row) {
-    for (const int64_t end = i < rows.filled() ? rows.row[i] : rows.shape.rows; row < end;) {
+    const int64_t end = i < rows.filled() ? rows.row[i] : rows.shape.rows;
+    if (row < end && end - row <= kShortGap && !layout.reordered && !spans.empty()) {
+      while (around + 1 < spans.size() && spans[around].end <= i) ++around;
+      layout.bands[around].gaps.push_back({row, end - row});
+      row = end;
+    }
+    while (row < end) {
       if (room == 0) layout.bands.emplace_back(), room = budget / kRowCost;
       const int64_t count = std::min(room, end - row);
       layout.bands.back().gaps.push_back({row, count});
@@ -285,7 +296,7 @@ GroupedLayout::GroupedLayout(const RowSorted& rows, const RowOrder* order, Tilin
   const int64_t least = cost < kCheapestToShare ? kCheapestToShare : kCheapestBand;
   const int64_t budget = std::clamp(cost / tiling.bands + 1, least, kMaxGroupsPerBand);
   const std::vector<Span> spans = cut_bands(*this, rows, members.data(), budget);
-  cut_gaps(*this, rows, budget);
+  cut_gaps(*this, rows, spans, budget);
 
   col = Buffer<int32_t>(shape.nnz + kPadding);
   edge = Buffer<int32_t>(shape.nnz);

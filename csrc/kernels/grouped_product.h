@@ -24,13 +24,15 @@ class GroupedProduct : ProductKernel<T> {
     Scratch partials(threads_ * per_worker * sizeof(R));
     Scratch pieces(layout_.pieces * per_group * sizeof(R));
     this->for_each_slice([&](const Rows<T>& x, int64_t first, int64_t width) {
-      const Sweep sweep = sweep_for(vectors_in<T>(width));
+      const Sweep sweep = sweep_for(vectors_in<T>(width), false);
+      const bool near = !layout_.tiled && !x.distant && !x.ragged;
+      const Sweep whole_rows = sweep_for(vectors_in<T>(width), near);
       parallel_for(layout_.bands.size(), threads_, [&](int64_t b, int worker) {
         const Band& band = layout_.bands[b];
         for (const Gap gap : band.gaps) output_.write_empty(gap.first, gap.count, first, width);
         R* sums = band.piece < 0 ? partials.as<R>() + worker * per_worker
                                  : pieces.as<R>() + band.piece * per_group;
-        (this->*sweep)(band, x, sums, first, width);
+        (this->*(band.piece < 0 ? whole_rows : sweep))(band, x, sums, first, width);
       });
       for (const Hub& hub : layout_.hubs) {
         R* sums = pieces.as<R>() + hub.first_piece * per_group;
@@ -44,22 +46,52 @@ class GroupedProduct : ProductKernel<T> {
   using Sweep = void (GroupedProduct::*)(const Band&, Rows<T>, R*, int64_t, int64_t) const;
 
   // Rows too wide for the registers take the fewest passes that fit, all of one size.
-  Sweep sweep_for(int64_t vectors) const {
+  Sweep sweep_for(int64_t vectors, bool near) const {
     Sweep sweep = nullptr;
     with_height<T>(layout_, [&](auto h) {
       constexpr int H = decltype(h)::value, kMost = chunk_at(H);
       const int64_t passes = (vectors - 1) / kMost + 1;
       with_constant<kMost>((vectors - 1) / passes + 1, [&](auto n) {
         constexpr int N = decltype(n)::value;
-        sweep = passes > 1 ? &GroupedProduct::sweep_band<H, N, (2 * N > kMost)>
-                           : &GroupedProduct::sweep_band<H, N, (2 * N > kMost && !kLean<H>)>;
+        sweep = &GroupedProduct::sweep_band<H, N, (2 * N > kMost)>;
+        if constexpr (H == 1 && std::is_same_v<T, float>) {
+          if (near) sweep = &GroupedProduct::sweep_near_rows<N>;
+        }
       });
     });
     return sweep;
   }
-  // On short rows, the loop over passes costs enough to be worth a kernel without it.
-  template <int H>
-  static constexpr bool kLean = H == 1 && std::is_same_v<T, float>;
+
+  // As sweep_band, for whole rows of height 1 whose features are aligned and in the caches. Such
+  // rows are often two or three non-zeros long, and then every branch around them shows.
+  template <int N>
+  void sweep_near_rows(const Band& band, const Rows<T> x, R*, int64_t first, int64_t width) const {
+    const int64_t last_pass = padded<T>(width) - N * L, weight_step = this->weights_.step();
+    const int32_t* const end = band.strips.data() + band.strips.size();
+    const R sign = this->sign_;
+    for (int64_t done = 0; done < last_pass + N * L; done += N * L) {
+      const int64_t f = smaller(done, last_pass);
+      Rows<T> part = x.from_column(f);
+      part.distant = part.ragged = false;  // Known, but not to the compiler.
+      Cursor at{layout_.col.data() + band.first, this->weights_.from(band.first)};
+      for (const int32_t* word = band.strips.data(); word < end; word += Strip::words(1)) {
+        const Strip strip{word, 1};
+        Vector<T> sum[N];
+        SCV_UNROLL
+        for (int v = 0; v < N; ++v) sum[v] = broadcast(R(Reduction::kIdentity));
+        for (const int32_t* const last = at.col + strip.vectors(1); at.col != last; ++at.col) {
+          part.prefetch(at.col[16], N * L);
+          const T* source = part[*at.col];
+          SCV_UNROLL
+          for (int v = 0; v < N; ++v) {
+            sum[v] = Reduction::update(sum[v], *at.weight, sign, load(source + v * L));
+          }
+          at.weight += weight_step;
+        }
+        output_.write(strip.row(0), first + f, sum, width - f);
+      }
+    }
+  }
 
   // Computes `width` features of the band's rows, from `first` on. Groups that span tiles, and
   // pieces of hubs, leave their sums in `partials`.
