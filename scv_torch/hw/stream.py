@@ -27,7 +27,7 @@ from scv_torch.hw.ops import (
     Stored,
     check_count,
 )
-from scv_torch.storage.atomic import FilePath, replacing
+from scv_torch.storage.atomic import FilePath, write_with_checksum
 
 _MAGIC = b"SCVOPS\r\n"
 _VERSION = 2
@@ -76,12 +76,7 @@ class OpStream:
         text += b" " * (-len(text) % 8)  # So that the indices are aligned.
         parts: list[bytes | memoryview] = [_PREFIX.pack(_MAGIC, _VERSION, len(text)), text]
         parts += [array.ravel().data for array in arrays]
-        checksum = xxhash.xxh3_64()
-        with replacing(path) as file:
-            for part in parts:
-                file.write(part)
-                checksum.update(part)
-            file.write(checksum.digest())
+        write_with_checksum(path, parts, xxhash.xxh3_64())
 
     @classmethod
     def load(cls, path: FilePath) -> "OpStream":

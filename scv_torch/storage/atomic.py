@@ -2,10 +2,10 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 FilePath = str | os.PathLike[str]
 
@@ -30,6 +30,15 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_with_checksum(path: FilePath, parts: Iterable[Any], checksum: Any) -> None:
+    """Writes the buffers, and then the digest that a new hash object makes of them."""
+    with replacing(path) as file:
+        for part in parts:
+            checksum.update(part)
+            file.write(part)
+        file.write(checksum.digest())
 
 
 def write_text(path: FilePath, text: str) -> None:

@@ -20,7 +20,7 @@ import xxhash
 from torch import Tensor
 
 from scv_torch._native import core
-from scv_torch.storage.atomic import replacing
+from scv_torch.storage.atomic import write_with_checksum
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
 from scv_torch.storage.weights import FixedWeights, exact_type
@@ -58,12 +58,7 @@ def save(path: str | os.PathLike[str], pattern: Pattern, weight: Tensor | None) 
     target = Path(path).expanduser()
     if target.exists() and not target.is_file():  # It could not be replaced at once.
         raise OSError(f"cannot save to {path}: it is not a regular file")
-    checksum = xxhash.xxh3_128()
-    with replacing(path) as file:
-        for part in parts:
-            checksum.update(part)
-            file.write(part)
-        file.write(checksum.digest())
+    write_with_checksum(path, parts, xxhash.xxh3_128())
 
 
 def load(path: str | os.PathLike[str]) -> Matrix:
