@@ -22,8 +22,8 @@ except ImportError as error:
 __all__ = ["allocator_like", "core", "empty", "machine", "share", "zeros"]
 
 _CPU = torch.device("cpu")
-# The sizes from which a result holds a whole huge page, and from which it pays to look in the pool.
-_LARGE, _POOLED = 4 << 20, 8 << 20
+# From this size a result holds a whole huge page, and its page faults cost more than the pool does.
+_LARGE = 4 << 20
 
 
 def machine() -> dict[str, Any]:
@@ -56,7 +56,7 @@ def empty(*shape: int, dtype: torch.dtype) -> Tensor:
     if nbytes < _LARGE:
         return torch.empty(*shape, dtype=dtype, device=_CPU)
     # The profiler is to see every allocation.
-    pool = None if nbytes < _POOLED or is_profiling() else current_pool()
+    pool = None if is_profiling() else current_pool()
     if pool is not None and (out := pool.take(shape, dtype, nbytes)) is not None:
         return out
     keeps = pool is not None and pool.make_room(nbytes)
