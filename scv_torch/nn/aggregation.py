@@ -98,10 +98,14 @@ class SCVAggregation(Aggregation):
         if torch.compiler.is_compiling():
             return self._left_to_pyg(x, index, ptr, dim_size, dim)
         assert dim_size is not None  # Aggregation.__call__ fills it in.
+        # The commonest reason comes first, since a small layer has no time to spare.
+        is_plain = type(x) is Tensor and index is not None and not is_jit_tracing() and x.is_cpu
+        if is_plain and x.numel() < segment.FEWEST_NUMBERS and self.schedule == "auto":
+            self._scv.last_run = _FEW_MESSAGES
+            note_kernel(_FEW_MESSAGES)
+            return self._left_to_pyg(x, index, ptr, dim_size, dim)
         out = None
-        if index is not None and self._is_too_small(x):
-            note = _FEW_MESSAGES
-        elif reason := self.doubt():
+        if reason := self.doubt():
             note = f"PyG's scatter, because {reason}"
         else:
             if index is None and ptr is not None and not obstacle(ptr):
@@ -113,12 +117,6 @@ class SCVAggregation(Aggregation):
         self._scv.last_run = note
         note_kernel(note)
         return out
-
-    def _is_too_small(self, x: Tensor) -> bool:
-        """A quick answer for the commonest reason, since a small layer has no time to spare."""
-        if type(x) is not Tensor or is_jit_tracing():
-            return False
-        return x.is_cpu and x.numel() < segment.FEWEST_NUMBERS and self.schedule == "auto"
 
     def _left_to_pyg(
         self, x: Tensor, index: Tensor | None, ptr: Tensor | None, dim_size: int | None, dim: int

@@ -25,7 +25,7 @@ from scv_torch._compat import (
 )
 from scv_torch.nn import dense, small
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.arguments import call_on_graphs, holds_graph, with_whole_graphs
+from scv_torch.nn.arguments import call_on_graphs, given_graphs, holds_graph, with_whole_graphs
 from scv_torch.nn.backend import GraphBackend
 from scv_torch.nn.inspection import watched_messages
 from scv_torch.nn.lazy.call import call_lazily, gather_for
@@ -51,10 +51,15 @@ def forward(
         return observe.within(layer, inputs, forward, layer, args, kwargs, relu, eager)
     if not eager and (largest := small.largest_if_small(layer, inputs)):
         layer._scv.last_run = small.NOTE
-        if largest < dense.LARGE_INPUT:
-            out = layer._scv_original.forward(layer, *args, **kwargs)
-        else:
-            out = _own_forward(layer, args, kwargs)
+        # A layer around this one has to learn that its SCVTensor was not passed on.
+        token = small.running_layer.set(None if given_graphs.get() else layer)
+        try:
+            if largest < dense.LARGE_INPUT:
+                out = layer._scv_original.forward(layer, *args, **kwargs)
+            else:
+                out = _own_forward(layer, args, kwargs)
+        finally:
+            small.running_layer.reset(token)
         return torch.relu(out) if relu else out
     if not eager and any(map(is_sparse, inputs)):
         return _forward_eagerly(layer, args, kwargs, relu, eager=True)

@@ -13,18 +13,31 @@ from typing import Any
 
 import torch
 
-from scv_torch.nn import indices
+from scv_torch.nn import indices, small
 
 # What follows the last return only keeps the original's free variables in the closure.
 _TEMPLATE = """
-def enclose(_scv_run, _scv_is_narrow, _scv_widened, {free}):
+def enclose({helpers}, {free}):
     def {name}(self, *args, **kwargs):
+        if {skips}:
+            return self._scv_original.{name}(self, *args, **kwargs)
         if {guarded} and _scv_is_narrow(args, kwargs):
             return _scv_widened(_scv_run, self, args, kwargs)
         return _scv_run(self, {arguments})
         [{free}]
     return {name}
 """
+# The steps of a small call go straight to PyG. Their test is written out, because a further call
+# of a Python function would show in the time of such a layer.
+_IN_SMALL_CALL = "not _scv_is_compiling() and _scv_small_layer() is self"
+_ON_PLAIN_EDGES = " and args and type(args[0]) is _scv_tensor and args[0].dtype is _scv_int64"
+_HELPERS = {
+    "_scv_is_compiling": torch.compiler.is_dynamo_compiling,
+    "_scv_small_layer": small.running_layer.get,
+    "_scv_tensor": torch.Tensor,
+    "_scv_int64": torch.int64,
+    "_scv_is_narrow": indices.is_narrow,
+}
 _WIDENED = {
     "forward": indices.widened_forward,
     "propagate": indices.widened_graph_method,
@@ -37,17 +50,20 @@ def stand_in(cls: type, name: str, run: Callable[..., Any], may_be_traced: bool)
     kwargs)`. It has code of its own, because torch.compile counts compilations by code object."""
     original = getattr(cls, name)
     closure = _closure_of(original)
+    widened = own_copy(_WIDENED[name], cls) if name in _WIDENED else None
+    helpers = {**_HELPERS, "_scv_run": run, "_scv_widened": widened}
     text = _TEMPLATE.format(
         name=name,
+        helpers=", ".join(helpers),
         free=", ".join(closure),
+        skips=name != "forward" and _IN_SMALL_CALL + (_ON_PLAIN_EDGES if widened else ""),
         guarded=name in _WIDENED,
         arguments="args, kwargs" if name == "forward" else "*args, **kwargs",
     )
     made: dict[str, Any] = {}
     code = compile(text, f"<converted {cls.__module__}.{cls.__qualname__}>", "exec")
     exec(code, getattr(original, "__globals__", {}), made)
-    widened = own_copy(_WIDENED[name], cls) if name in _WIDENED else None
-    method = made["enclose"](run, indices.is_narrow, widened, *closure.values())
+    method = made["enclose"](*helpers.values(), *closure.values())
     method = functools.wraps(original)(method)
     return _OnInstancesOnly(method) if may_be_traced and _is_variadic(original) else method
 

@@ -1,5 +1,6 @@
 """Knowing when a call is too small for a fast path to earn back what it costs to set up."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ LEAST_WORK_ON_OWN_PATH = {
 _MOST_RELATIONS = 8
 
 NOTE = "PyG's path: the graph is too small for the kernels to pay"
+# The layer whose call has been found small, while that call runs.
+running_layer: ContextVar[Any] = ContextVar("running_layer", default=None)
 
 
 def largest_if_small(layer: Any, inputs: tuple[Any, ...]) -> int:

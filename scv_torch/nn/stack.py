@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Identity, Module, ReLU
+from torch.nn import Dropout, Identity, Module, ReLU
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._compat import has_hooks
@@ -22,8 +22,10 @@ _KNOWN = ("x", "edge_index", "edge_weight", "edge_attr", "batch", "batch_size")
 def forward(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if observe.observers and observe.is_news(model):
         return observe.within(model, (args, kwargs), forward, model, args, kwargs)
-    run = _fused if _is_plain_stack(model, args, kwargs) else model._scv_original.forward
-    if dense.suits(model, args, kwargs):
+    fuses = _is_plain_stack(model, args, kwargs)
+    run = _fused if fuses else model._scv_original.forward
+    # A fused stack has no dense step of its own but its dropout.
+    if not (fuses and _drops_nothing(model.dropout)) and dense.suits(model, args, kwargs):
         return dense.run(True, run, model, *args, **kwargs)
     return run(model, *args, **kwargs)
 
@@ -49,6 +51,10 @@ def _is_plain_stack(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         and all(is_plain(norm, Identity) for norm in model.norms)
         and all(_is_plain_converted(conv) for conv in model.convs)
     )
+
+
+def _drops_nothing(dropout: Module) -> bool:
+    return type(dropout) is Dropout and not (dropout.training and dropout.p)
 
 
 def _is_plain_converted(conv: Any) -> bool:

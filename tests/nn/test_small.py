@@ -50,3 +50,33 @@ def test_many_relations_pay_on_any_graph():
         plain, converted = twins(RGCNConv(8, 8, relations))
         assert_same(plain, converted, *call)
         assert note in last_runs(converted)[0]
+
+
+@pytest.mark.parametrize("graph", ["converted", "int32"])
+def test_a_small_call_still_sees_the_other_graphs_that_its_layer_holds(graph):
+    class TwoGraphs(GraphConv):
+        def forward(self, x, edge_index):
+            return sum(
+                self.propagate(each, x=(x, x), edge_weight=None) for each in (edge_index, self.own)
+            )
+
+    plain, converted = twins(TwoGraphs(32, 32))
+    plain.own = random_edges(25, 70)
+    held = {
+        "converted": SCVTensor.from_edge_index(plain.own, size=(25, 25)),
+        "int32": plain.own.int(),
+    }
+    converted.own = held[graph]
+    x, edge_index = torch.randn(25, 32, requires_grad=True), random_edges(25, 54)
+    outs = plain(x, edge_index), converted(x, edge_index)
+    torch.testing.assert_close(*outs)
+    torch.testing.assert_close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in outs))
+    assert "too small" in last_runs(converted)[0]
+
+
+def test_a_small_call_that_fails_leaves_nothing_behind():
+    plain, converted = twins(GraphConv(32, 32))
+    with pytest.raises(IndexError):
+        converted(torch.randn(5, 32), random_edges(25, 54))
+    assert_same(plain, converted, torch.randn(2000, 32), random_edges(2000, 30_000))
+    assert_fused(converted)
