@@ -14,7 +14,6 @@ from scv_torch import _native, _pool
 def pool(monkeypatch):
     """A pool of its own that has seen 1,000 floats before, and takes results of any size."""
     monkeypatch.setattr(_native, "_LARGE", 0)
-    monkeypatch.setattr(_native, "_POOLED", 0)
     monkeypatch.setattr(_pool, "_current", None)
     pool = _pool.shared_pool()
     result(1000)

@@ -56,17 +56,12 @@ def test_many_relations_pay_on_any_graph():
 def test_a_small_call_still_sees_the_other_graphs_that_its_layer_holds(graph):
     class TwoGraphs(GraphConv):
         def forward(self, x, edge_index):
-            return sum(
-                self.propagate(each, x=(x, x), edge_weight=None) for each in (edge_index, self.own)
-            )
+            graphs = edge_index, self.own
+            return sum(self.propagate(each, x=(x, x), edge_weight=None) for each in graphs)
 
     plain, converted = twins(TwoGraphs(32, 32))
-    plain.own = random_edges(25, 70)
-    held = {
-        "converted": SCVTensor.from_edge_index(plain.own, size=(25, 25)),
-        "int32": plain.own.int(),
-    }
-    converted.own = held[graph]
+    plain.own = own = random_edges(25, 70)
+    converted.own = own.int() if graph == "int32" else SCVTensor.from_edge_index(own, size=(25, 25))
     x, edge_index = torch.randn(25, 32, requires_grad=True), random_edges(25, 54)
     outs = plain(x, edge_index), converted(x, edge_index)
     torch.testing.assert_close(*outs)
