@@ -107,6 +107,8 @@ def test_inside_a_scripted_module():
 @every_function
 @pytest.mark.usefixtures("sizes_from_data")
 def test_compiled_whole(name):
+    if name == "gather_csr" and torch.__version__ < "2.7":
+        pytest.skip("torch 2.6 cannot trace a cumulative sum whose length comes from the data")
     torch.compiler.reset()
     function = getattr(scv_torch, name)
     compiled = torch.compile(function, backend="eager", fullgraph=True, dynamic=False)
