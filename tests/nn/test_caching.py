@@ -1,8 +1,10 @@
 """A graph is converted once, and is never stale."""
 
+import contextlib
 import copy
 import gc
 import multiprocessing
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -26,8 +28,18 @@ WRITES = {
 }
 
 
+@contextlib.contextmanager
 def count_conversions():
-    return mock.patch.object(Pattern, "from_indices", wraps=Pattern.from_indices)
+    """Only this thread's: a layer's first use converts samples in a thread of its own."""
+    convert, counter, thread = Pattern.from_indices, mock.Mock(), threading.get_ident()
+
+    def counted(*args):
+        if threading.get_ident() == thread:
+            counter()
+        return convert(*args)
+
+    with mock.patch.object(Pattern, "from_indices", counted):
+        yield counter
 
 
 def live_patterns():
