@@ -25,7 +25,7 @@ RUNS = {
     "kernels": "kernels",
     "widths": f"{SWEEP} --width 16 47 64 256 --budget 0.7 {REAL}",
     "avx2": f"{SWEEP} --instruction-set avx2 --budget 1 {REAL}",
-    "scripts": "scripts",
+    "scripts": "scripts --budget 5",
     "heavy": "scripts --tuned --graph photo points relations",
     "conversion": "conversion --budget 1",
     "fresh": "fresh",
