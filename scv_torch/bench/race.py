@@ -31,6 +31,9 @@ _BURST_SECONDS = 0.01
 _QUICK_SECONDS = 0.05  # up to here, the state of the caches and threads can show in a call's time
 _LONG_SECONDS = 0.5  # from here, the checked call is as good a sample as any
 
+# How far a result is from the expected one: absolutely, and relative to its size.
+Difference = Callable[[Tensor, Tensor], tuple[float, float]]
+
 
 class WrongResult(ArithmeticError):
     """One of this package's results differs from the reference, so its time means nothing."""
@@ -53,14 +56,18 @@ class Contender:
 
 
 def race(
-    contenders: Sequence[Contender], budget: float, tolerance: float = 1e-3
+    contenders: Sequence[Contender],
+    budget: float,
+    tolerance: float = 1e-3,
+    difference: Difference | None = None,
 ) -> dict[str, Timing]:
     """Check the contenders, then time them for `budget` seconds. The reference comes first.
 
-    A peer that would not fit in memory, fails or disagrees is reported as not run.
+    A peer that would not fit in memory, fails or disagrees is reported as not run. By default,
+    results are compared by `largest_difference`.
     """
     timings = {contender.name: Timing() for contender in contenders}
-    estimates = _check(contenders, timings, tolerance)
+    estimates = _check(contenders, timings, tolerance, difference or largest_difference)
     deadline = time.perf_counter() + budget
     running = [contender for contender in contenders if contender.name in estimates]
     for number in range(MAX_ROUNDS if running else 0):
@@ -117,7 +124,10 @@ def largest_difference(result: Tensor, expected: Tensor) -> tuple[float, float]:
 
 
 def _check(
-    contenders: Sequence[Contender], timings: dict[str, Timing], tolerance: float
+    contenders: Sequence[Contender],
+    timings: dict[str, Timing],
+    tolerance: float,
+    difference: Difference,
 ) -> dict[str, float]:
     """Run each contender once. Return a first idea of the time of those that passed."""
     estimates: dict[str, float] = {}
@@ -142,7 +152,7 @@ def _check(
         if expected is None:
             expected, reference = result, contender.name
         else:
-            absolute, relative = zip(*map(largest_difference, result, expected), strict=True)
+            absolute, relative = zip(*map(difference, result, expected), strict=True)
             timing.difference = max(absolute)
             if len(result) != len(expected) or not all(r <= tolerance for r in relative):
                 fault = f"differs from {reference} by {timing.difference:.3g}"

@@ -31,3 +31,13 @@ def test_the_suite_checks_and_times_new_molecules_on_every_step(monkeypatch):
     monkeypatch.setitem(scripts._BY_LABEL, graph.label, [script])
     (case,) = scripts.run(graph, Options(budget=0))
     assert case.timings["scv-torch"].difference < 1e-4 and case.speedups["vs default PyG"] > 0
+
+
+def test_the_check_allows_a_switched_term_of_a_gradient_but_no_wrong_one():
+    gradient = torch.randn(10_000)
+    switched, unscaled = gradient.clone(), gradient.clone()
+    switched[7] += 0.2
+    unscaled[:500] *= 1.1
+    relative = [scripts._difference(each, gradient)[1] for each in (switched, unscaled)]
+    assert relative[0] < 1e-2 < relative[1]
+    assert scripts._difference(switched.view(100, 100), gradient.view(100, 100))[1] > 1e-2

@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 import scv_torch
 from scv_torch.bench.graphs import Graph
 from scv_torch.bench.options import Options, progress
-from scv_torch.bench.race import Contender, race, speedups
+from scv_torch.bench.race import Contender, largest_difference, race, speedups
 from scv_torch.bench.results import Case
 from scv_torch.bench.scripts.catalog import GENERATED, HEAVY, SCRIPTS, Inputs, Script
 from scv_torch.bench.suites import tuned
@@ -34,6 +34,7 @@ def _races(graph: Graph, options: Options, recycled: bool) -> Iterator[Case]:
     for script in _BY_LABEL[graph.label]:
         case = Case(f"Training step: {script.group}", graph.label, graph.generated, script.title)
         progress(case.label)
+        torch.manual_seed(0)
         plain = script.model(data)
         models = {default: plain, ours: scv_torch.to_scv(copy.deepcopy(plain))}
         # The other groups have dropout, which it draws in its own way, or new shapes at each step.
@@ -52,8 +53,7 @@ def _races(graph: Graph, options: Options, recycled: bool) -> Iterator[Case]:
             )
             for name, model in models.items()
         ]
-        # A ReLU input within rounding of zero may switch a term of a gradient on or off.
-        case.timings = race(contenders, options.budget, 1e-2)
+        case.timings = race(contenders, options.budget, 1e-2, _difference)
         rivals = {f"vs {name}": [name] for name in models if name != ours}
         case.speedups = speedups(case.timings, ours, rivals)
         yield case
@@ -87,3 +87,13 @@ def _outcome(result: tuple[Tensor, torch.nn.Module]) -> list[Tensor]:
     """The gradients go as one vector, because one that is zero in theory is all rounding error."""
     out, model = result
     return [out, torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])]
+
+
+def _difference(result: Tensor, expected: Tensor) -> tuple[float, float]:
+    """Gradients are compared by their norm. A ReLU input within rounding of zero switches a term on
+    or off, which moves a few of them by some percent, as it does between PyG's float32 and float64.
+    """
+    largest, relative = largest_difference(result, expected)
+    if expected.dim() == 1 and result.shape == expected.shape:
+        relative = float((result - expected).norm() / expected.norm())
+    return largest, relative
