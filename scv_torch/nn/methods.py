@@ -19,10 +19,10 @@ from scv_torch.nn import indices, small
 _TEMPLATE = """
 def enclose({helpers}, {free}):
     def {name}(self, *args, **kwargs):
-        if {skips}:
-            return self._scv_original.{name}(self, *args, **kwargs)
         if {guarded} and _scv_is_narrow(args, kwargs):
             return _scv_widened(_scv_run, self, args, kwargs)
+        if {skips}:
+            return self._scv_original.{name}(self, *args, **kwargs)
         return _scv_run(self, {arguments})
         [{free}]
     return {name}
@@ -30,12 +30,11 @@ def enclose({helpers}, {free}):
 # The steps of a small call go straight to PyG. Their test is written out, because a further call
 # of a Python function would show in the time of such a layer.
 _IN_SMALL_CALL = "not _scv_is_compiling() and _scv_small_layer() is self"
-_ON_PLAIN_EDGES = " and args and type(args[0]) is _scv_tensor and args[0].dtype is _scv_int64"
+_ON_PLAIN_EDGES = " and args and type(args[0]) is _scv_tensor"
 _HELPERS = {
     "_scv_is_compiling": torch.compiler.is_dynamo_compiling,
     "_scv_small_layer": small.running_layer.get,
     "_scv_tensor": torch.Tensor,
-    "_scv_int64": torch.int64,
     "_scv_is_narrow": indices.is_narrow,
 }
 _WIDENED = {

@@ -3,7 +3,8 @@
 import pytest
 import torch
 from helpers import LAYERS, assert_fused, assert_same, last_runs, random_edges, twins
-from torch_geometric.nn import GraphConv, PNAConv, RGCNConv, TransformerConv
+from torch_geometric.nn import GraphConv, MessagePassing, PNAConv, RGCNConv, TransformerConv
+from torch_geometric.utils import scatter
 
 import scv_torch
 from scv_torch import SCVTensor
@@ -75,3 +76,21 @@ def test_a_small_call_that_fails_leaves_nothing_behind():
         converted(torch.randn(5, 32), random_edges(25, 54))
     assert_same(plain, converted, torch.randn(2000, 32), random_edges(2000, 30_000))
     assert_fused(converted)
+
+
+def test_a_small_call_still_widens_an_int32_index_beside_the_graph():
+    class Pooled(MessagePassing):
+        def forward(self, x, edge_index):
+            return self.propagate(edge_index, x=x, kind=self.kind)
+
+        def message(self, x_j, kind):
+            return x_j + scatter(x_j, kind, 0, 5).square().mean(0)
+
+    plain, converted = twins(Pooled())
+    plain.kind = torch.randint(5, (600,))
+    converted.kind = plain.kind.int()
+    x, edge_index = torch.randn(90, 32, requires_grad=True), random_edges(90, 600)
+    outs = plain(x, edge_index), converted(x, edge_index)
+    torch.testing.assert_close(*outs)
+    torch.testing.assert_close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in outs))
+    assert "too small" in last_runs(converted)[0]
