@@ -113,8 +113,7 @@ class BandBuilder {
     for (int64_t m = 0; m < count; m += height_) {
       const int size = int(std::min<int64_t>(height_, count - m));
       for (int64_t ahead = m + 8; !plain && ahead < std::min(m + 8 + size, count); ++ahead) {
-        __builtin_prefetch(rows_.begin(members[ahead]));
-        __builtin_prefetch(rows_.end(members[ahead]) - 1);
+        rows_.prefetch(members[ahead]);
       }
       if (plain) {
         start_strip(m, members + m, 1, 0, rows_.begin(members[m]))[2] = rows_.length(members[m]);
@@ -165,26 +164,34 @@ class BandBuilder {
   // Merges the members' non-zeros into vectors, and returns how many there are. A repeated edge
   // starts a vector of its own.
   int64_t find_vectors(const int32_t* members, int size) {
-    int64_t most = 0, count = 0;
+    int32_t most = 0, count = 0;
     for (int i = 0; i < size; ++i) most += rows_.length(members[i]);
     if (int64_t(vectors_.size()) <= most) vectors_.resize(most + 1);
-    for (int i = 0; i < size; ++i) {
+    // latest_ counts through the groups, so what an earlier group left there comes out negative.
+    const int32_t earlier = found_;
+    Vector* const vectors = vectors_.data();
+    int32_t* const latest = latest_.data();
+    for (const Entry *at = rows_.begin(members[0]), *end = rows_.end(members[0]); at < end; ++at) {
+      if (size > 1) latest[at->col] = earlier + count;
+      vectors[count++] = {at->col, 1, {at->edge}};
+    }
+    for (int i = 1; i < size; ++i) {
       for (const Entry *at = rows_.begin(members[i]), *end = rows_.end(members[i]); at < end;
            ++at) {
         const Entry entry = *at;
-        vectors_[count].col = entry.col, vectors_[count].mask = 0;
-        int64_t v = count;
-        if (height_ > 1) {
-          // What an earlier group left in latest_ fails the comparison of columns.
-          const int64_t known = std::min<uint32_t>(latest_[entry.col], count);
-          const bool joins = (vectors_[known].col == entry.col) & (~vectors_[known].mask >> i & 1);
-          v += -int64_t{joins} & (known - count);
-          latest_[entry.col] = int32_t(v);
+        const int32_t known = latest[entry.col] - earlier, is_new = known >> 31;
+        vectors[count].mask = 0;
+        int32_t v = (known & ~is_new) | (count & is_new);
+        count -= is_new;
+        if (__builtin_expect(vectors[v].mask >> i & 1, false)) {
+          v = count++;
+          __asm__ volatile("");  // A branch, so that the next edge need not wait for this test.
         }
-        vectors_[v].mask |= 1 << i, vectors_[v].edge[i] = entry.edge;
-        count += v == count;
+        latest[entry.col] = earlier + v;
+        vectors[v].col = entry.col, vectors[v].mask |= 1 << i, vectors[v].edge[i] = entry.edge;
       }
     }
+    found_ += count;
     return count;
   }
 
@@ -205,7 +212,7 @@ class BandBuilder {
         const int mask = Strip::mask_at(height_, m);
         words[height_ + mask] = cursor[mask];
         placed += std::exchange(cursor[mask], placed);
-        next += words[height_ + mask] * __builtin_popcount(mask);
+        next += words[height_ + mask] * Strip::rows_in(mask);
       }
     }
     by_key_.resize(vectors_.size());
@@ -252,7 +259,7 @@ class BandBuilder {
       const Entry* entry = pending.entries;
       for (int m = 0; m < Strip::masks(height_); ++m) {
         const int mask = Strip::mask_at(height_, m);
-        const int64_t count = strip.vectors(mask), size = __builtin_popcount(mask);
+        const int64_t count = strip.vectors(mask), size = Strip::rows_in(mask);
         for (int64_t i = 0; i < count; ++i) col[v++] = entry[i * size].col;
         for (int64_t i = 0; i < count * size; ++i) *edge++ = entry++->edge;
       }
@@ -265,6 +272,7 @@ class BandBuilder {
   const RowSorted& rows_;
   const Tiling tiling_;
   const int height_, words_, tile_shift_;
+  int32_t found_ = 0;  // Vectors, in all the groups so far.
   std::vector<int32_t> latest_;  // Per column: the vector that it last went to.
   std::vector<int32_t> cursor_;  // Per tile and mask.
   std::vector<Vector> vectors_;

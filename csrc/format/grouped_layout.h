@@ -21,6 +21,8 @@ struct Strip {
 
   static constexpr int words(int height) { return height + (1 << height); }
   static constexpr int masks(int height) { return (1 << height) - 1; }
+  // From a table, since the oldest x86-64 has no instruction that counts bits.
+  static constexpr int rows_in(int mask) { return 0x4332322132212110 >> 4 * mask & 15; }
   // The masks in the order of their vectors: those of several rows, then each row alone.
   static constexpr int mask_at(int height, int index) {
     constexpr int kShared[] = {3, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15};

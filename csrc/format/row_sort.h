@@ -22,6 +22,16 @@ struct RowSorted {
   const Entry* begin(int64_t i) const { return entries.data() + ptr[i]; }
   const Entry* end(int64_t i) const { return entries.data() + ptr[i + 1]; }
 
+  // For a walk that takes the rows out of order. The processor finds the rest of a long row itself.
+  // GCC drops the call of a function that only prefetches, unless it is inlined first.
+  __attribute__((always_inline)) void prefetch(int64_t i) const {
+    constexpr int kPerLine = 64 / sizeof(Entry), kLines = 6;
+    const int64_t last = length(i) - 1;
+    for (int64_t k = 0; k < kLines * kPerLine; k += kPerLine) {
+      __builtin_prefetch(begin(i) + (k < last ? k : last));
+    }
+  }
+
   // A longer row, a hub, is too much for one task. The limit does not depend on the number of
   // threads, so that the order of additions does not either.
   int64_t hub_length() const { return shape.nnz / 128 > 4096 ? shape.nnz / 128 : 4096; }

@@ -85,8 +85,6 @@ class Grouper {
     uint64_t keys[kWindow];
     for (int m = 0; m < count; ++m) {
       keys[m] = uint64_t(kMaxIndex - rows_.length(window[m])) << 32 | window[m];
-      __builtin_prefetch(rows_.begin(window[m]), 0, 2);
-      __builtin_prefetch(rows_.end(window[m]) - 1, 0, 2);
     }
     std::sort(keys, keys + count);
     const std::vector<int32_t> members(keys, keys + count);  // The keys' low halves.
@@ -101,7 +99,6 @@ class Grouper {
       window[place] = members[m];
       vectors += join(m, place / height_ + 1, (place + 1) % height_ != 0);
     }
-    for (const int32_t col : columns_) number_of_[col] = 0;
     return vectors;
   }
 
@@ -110,18 +107,22 @@ class Grouper {
   void number_columns(const std::vector<int32_t>& members) {
     int64_t total = 0;
     for (const int32_t i : members) total += rows_.length(i);
-    numbers_.resize(total), columns_.resize(total + 1), first_number_.assign(1, 0);
+    numbers_.resize(total), first_number_.assign(1, 0);
+    constexpr size_t kAhead = 6;
+    const int32_t earlier = numbered_;
     int32_t distinct = 0, k = 0;
-    for (const int32_t i : members) {
+    for (size_t m = 0; m < members.size(); ++m) {
+      if (m + kAhead < members.size()) rows_.prefetch(members[m + kAhead]);
+      const int32_t i = members[m];
       for (const Entry *entry = rows_.begin(i), *end = rows_.end(i); entry < end; ++entry) {
-        const int32_t col = entry->col, known = number_of_[col];
-        columns_[distinct] = col;
-        distinct += known == 0;
-        numbers_[k++] = number_of_[col] = known + (-(known == 0) & distinct);
+        const int32_t col = entry->col, known = number_of_[col] - earlier;
+        distinct += known <= 0;
+        const int32_t number = known + (-(known <= 0) & (distinct - known));
+        number_of_[col] = earlier + number, numbers_[k++] = number;
       }
       first_number_.push_back(k);
     }
-    columns_.resize(distinct);
+    numbered_ += distinct;
     readers_.assign(distinct + 1, RowSet{});
     last_group_.assign(distinct + 1, 0);
     for (size_t m = 0; m < members.size(); ++m) {
@@ -150,7 +151,8 @@ class Grouper {
 
   const RowSorted& rows_;
   const int height_;
-  std::vector<int32_t> number_of_, columns_;     // From a column to its number or 0, and back.
+  int32_t numbered_ = 0;                         // In all the windows so far.
+  std::vector<int32_t> number_of_;               // Per column, counted through the windows.
   std::vector<int32_t> numbers_, first_number_;  // The members' columns, by number.
   std::vector<RowSet> readers_;                  // Per number.
   std::vector<int32_t> last_group_;              // Per number.

@@ -26,23 +26,28 @@ struct Site {
   int32_t row;
 };
 
-Buffer<Point> random_points(int64_t count) {
-  Buffer<Point> points(count);
-  for (int64_t i = 0; i < count; ++i) {
-    const uint64_t bits[] = {scrambled(2 * i), scrambled(2 * i + 1)};
-    std::memcpy(&points[i], bits, sizeof bits);
-    for (int8_t& axis : points[i].axis) axis /= 2;
-  }
-  return points;
-}
-
 typedef int16_t Shorts __attribute__((vector_size(16)));
 typedef int32_t Ints __attribute__((vector_size(16)));
 typedef uint32_t Words __attribute__((vector_size(16)));
 typedef float Floats __attribute__((vector_size(16)));
 
-// The sum of up to 256 points. The axes are taken apart by shifts, which every vector unit has.
+typedef int8_t Bytes __attribute__((vector_size(16)));
+
+Buffer<Point> random_points(int64_t count, int threads) {
+  Buffer<Point> points(count);
+  parallel_ranges(count, kLightGrain / 8, threads, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      typedef uint64_t Longs __attribute__((vector_size(16)));
+      const Bytes axes = Bytes(Longs{scrambled(2 * i), scrambled(2 * i + 1)}) / 2;
+      std::memcpy(&points[i], &axes, sizeof axes);
+    }
+  });
+  return points;
+}
+
+// A sum of points. The axes are taken apart by shifts, which every vector unit has.
 struct PointSum {
+  static constexpr int kMost = 256;
   Shorts low{}, high{};
   int count = 0;
 
@@ -56,17 +61,29 @@ struct PointSum {
     const Words pairs = Words(i % 2 ? high : low);
     return __builtin_convertvector(Ints(i < 2 ? pairs << 16 : pairs) >> 16, Floats);
   }
-  // The point on the sphere in the direction of the mean, as seen from the mean of `all`.
-  Point direction_from(const PointSum& all) const {
-    Floats offset[4], squares{};
+};
+
+// A vector between two points, as four quarters of its axes.
+struct Offset {
+  Floats quarter[4];
+
+  // From the mean of `all` to that of `some`, times the number of `some`.
+  static Offset between(const PointSum& all, const PointSum& some) {
+    Offset offset;
     for (int i = 0; i < 4; ++i) {
-      offset[i] = quarter(i) - float(count) / all.count * all.quarter(i);
-      squares += offset[i] * offset[i];
+      offset.quarter[i] = some.quarter(i) - float(some.count) / PointSum::kMost * all.quarter(i);
     }
-    const float scale = kRadius / std::sqrt(squares[0] + squares[1] + squares[2] + squares[3] + 1);
+    return offset;
+  }
+  float squared_length() const {
+    Floats squares{};
+    for (const Floats& part : quarter) squares += part * part;
+    return squares[0] + squares[1] + squares[2] + squares[3];
+  }
+  Point times(float scale) const {
     Words bytes{};
     for (int i = 0; i < 4; ++i) {
-      bytes |= (Words(__builtin_convertvector(offset[i] * scale, Ints)) & 0xff) << 8 * i;
+      bytes |= (Words(__builtin_convertvector(quarter[i] * scale, Ints)) & 0xff) << 8 * i;
     }
     Point point;
     std::memcpy(&point, &bytes, sizeof point);
@@ -107,22 +124,25 @@ class Voters {
   void move_points(const Buffer<Point>& from, Buffer<Point>& to) const {
     // Without its centre taken away, the cloud would shrink to one point.
     PointSum all;
-    for (int s = 0; s < 256; ++s) all.add(from[col_[scrambled(s) % first_.back()]]);
+    for (int s = 0; s < PointSum::kMost; ++s) all.add(from[col_[scrambled(s) % first_.back()]]);
     parallel_ranges(row_.size(), kTask, threads_, [&](int64_t begin, int64_t end) {
       const PointSum centre = all;
       const int32_t* col = &col_[first_[begin / kTask]];
       const Point* const points = from.data();
-      PointSum sums[kTask];
+      // Three loops, since each row's square root would hold up all that follows it in one.
+      Offset offsets[kTask];
+      float scales[kTask];
       for (int64_t at = begin; at < end; ++at) {
         PointSum sum;
         for (const int32_t* const last = col + count_[at]; col != last; ++col) {
           __builtin_prefetch(&points[col[kAhead]]);
           sum.add(points[*col]);
         }
-        sums[at - begin] = sum;
+        offsets[at - begin] = Offset::between(centre, sum);
+        scales[at - begin] = offsets[at - begin].squared_length();
       }
-      for (int64_t at = begin; at < end; ++at)
-        to[row_[at]] = sums[at - begin].direction_from(centre);
+      for (int64_t i = 0; i < end - begin; ++i) scales[i] = kRadius / std::sqrt(scales[i] + 1);
+      for (int64_t i = 0; i < end - begin; ++i) to[row_[begin + i]] = offsets[i].times(scales[i]);
     });
   }
 
@@ -154,7 +174,8 @@ std::vector<Site> place_rows(const RowSorted& rows, int rounds, int threads) {
   const Voters forth(rows, square, threads);
   std::optional<Voters> back;
   if (!square) back.emplace(transposed(rows, threads), false, threads);
-  Buffer<Point> from = random_points(rows.shape.cols), to = random_points(rows.shape.rows);
+  Buffer<Point> from = random_points(rows.shape.cols, threads);
+  Buffer<Point> to = random_points(rows.shape.rows, threads);
   std::vector<Site> sites;
   sites.reserve(rows.filled());
   for (int32_t i = 0; i < rows.filled(); ++i) {
@@ -164,7 +185,11 @@ std::vector<Site> place_rows(const RowSorted& rows, int rounds, int threads) {
     forth.move_points(from, to);
     if (round == kEarlyRound || round == rounds) {
       const int first = round == rounds ? kAxes : 0;
-      for (Site& site : sites) std::memcpy(site.axis + first, &to[rows.row[site.row]], kAxes);
+      parallel_ranges(sites.size(), kLightGrain / 8, threads, [&](int64_t begin, int64_t end) {
+        for (Site* site = &sites[begin]; site < &sites[0] + end; ++site) {
+          std::memcpy(site->axis + first, &to[rows.row[site->row]], kAxes);
+        }
+      });
     }
     square ? std::swap(from, to) : back->move_points(to, from);
   }
