@@ -37,7 +37,7 @@ RowSorted counting_sort(const EdgeList& edges, int threads) {
   }
 
   for_each_part([&](int32_t* cursor, int64_t begin, int64_t end) {
-    constexpr int64_t kAhead = 16;
+    constexpr int64_t kAhead = 64;
     for (int64_t e = begin; e < end; ++e) {
       if (e + kAhead < end) __builtin_prefetch(&sorted.entries[cursor[edges.row[e + kAhead]]], 1);
       sorted.entries[cursor[edges.row[e]]++] = {edges.col[e], int32_t(e)};
