@@ -179,6 +179,7 @@ class BandBuilder {
       for (const Entry *at = rows_.begin(members[i]), *end = rows_.end(members[i]); at < end;
            ++at) {
         const Entry entry = *at;
+        // Masks in place of a branch, which could not be predicted: is_new is -1 or 0.
         const int32_t known = latest[entry.col] - earlier, is_new = known >> 31;
         vectors[count].mask = 0;
         int32_t v = (known & ~is_new) | (count & is_new);
@@ -272,7 +273,7 @@ class BandBuilder {
   const RowSorted& rows_;
   const Tiling tiling_;
   const int height_, words_, tile_shift_;
-  int32_t found_ = 0;  // Vectors, in all the groups so far.
+  int32_t found_ = 0;            // Vectors, in all the groups so far.
   std::vector<int32_t> latest_;  // Per column: the vector that it last went to.
   std::vector<int32_t> cursor_;  // Per tile and mask.
   std::vector<Vector> vectors_;

@@ -23,6 +23,13 @@ Sharing sample_sharing(const RowSorted& rows);
 // Each round looks one edge further; faint communities need more.
 RowOrder order_rows(const RowSorted& rows, int rounds, int threads);
 
+// The rows as they are numbered, but for the hubs, which come last.
+RowOrder own_order(const RowSorted& rows);
+
+// How many times less scattered the reads of nearby rows are in `order` than in the rows' own, in a
+// sample. It counts both the columns that they read and the runs of neighbouring columns.
+double sample_gain(const RowSorted& rows, const RowOrder& order, int threads);
+
 // Refines such an order, so that each `height` consecutive rows have many columns in common.
 struct RowGroups {
   RowOrder order;
@@ -33,6 +40,13 @@ RowGroups group_rows(const RowSorted& rows, const RowOrder& order, int height, i
 inline void require_groupable(const RowSorted& rows) {
   if (rows.shape.nnz == 0 || rows.shape.cols > rows.shape.nnz || rows.shape.rows > rows.shape.nnz) {
     throw std::invalid_argument("grouping needs as many non-zeros as rows and as columns");
+  }
+}
+
+inline void require_order_of(const RowSorted& rows, const RowOrder& order) {
+  require_groupable(rows);
+  if (int64_t(order.at.size()) != rows.filled()) {
+    throw std::invalid_argument("the order is that of another matrix");
   }
 }
 

@@ -162,10 +162,8 @@ class Grouper {
 }  // namespace
 
 RowGroups group_rows(const RowSorted& rows, const RowOrder& order, int height, int threads) {
-  require_groupable(rows);
-  if (height < 1 || height > kWindow || int64_t(order.at.size()) != rows.filled()) {
-    throw std::invalid_argument("the height or the order does not fit the matrix");
-  }
+  require_order_of(rows, order);
+  if (height < 1 || height > kWindow) throw std::invalid_argument("the height is out of range");
   RowGroups groups{order, 1};
   int64_t count = rows.filled(), nonzeros = rows.shape.nnz;
   for (; count > 0 && rows.length(order.at[count - 1]) > rows.hub_length(); --count) {

@@ -26,18 +26,17 @@ struct Site {
   int32_t row;
 };
 
+typedef int8_t Bytes __attribute__((vector_size(16)));
 typedef int16_t Shorts __attribute__((vector_size(16)));
 typedef int32_t Ints __attribute__((vector_size(16)));
 typedef uint32_t Words __attribute__((vector_size(16)));
+typedef uint64_t Longs __attribute__((vector_size(16)));
 typedef float Floats __attribute__((vector_size(16)));
-
-typedef int8_t Bytes __attribute__((vector_size(16)));
 
 Buffer<Point> random_points(int64_t count, int threads) {
   Buffer<Point> points(count);
   parallel_ranges(count, kLightGrain / 8, threads, [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
-      typedef uint64_t Longs __attribute__((vector_size(16)));
       const Bytes axes = Bytes(Longs{scrambled(2 * i), scrambled(2 * i + 1)}) / 2;
       std::memcpy(&points[i], &axes, sizeof axes);
     }
@@ -278,6 +277,14 @@ RowOrder order_rows(const RowSorted& rows, int rounds, int threads) {
   for (int32_t i = 0; i < rows.filled(); ++i) {
     if (rows.length(i) > rows.hub_length()) order.at.push_back(i);
   }
+  return order;
+}
+
+RowOrder own_order(const RowSorted& rows) {
+  RowOrder order{std::vector<int32_t>(rows.filled())};
+  std::iota(order.at.begin(), order.at.end(), 0);
+  std::stable_partition(order.at.begin(), order.at.end(),
+                        [&](int32_t i) { return rows.length(i) <= rows.hub_length(); });
   return order;
 }
 

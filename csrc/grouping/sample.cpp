@@ -2,11 +2,13 @@
 #include <utility>
 
 #include "grouping/grouping.h"
+#include "support/parallel.h"
 
 namespace scv {
 namespace {
 
 constexpr int64_t kMostPairs = 2048, kEdgesPerPair = 1024, kFewestPairs = 256;
+constexpr int64_t kWindow = 256, kFewestWindows = 8, kMostWindows = 64;
 
 using Pair = std::pair<int32_t, int32_t>;
 
@@ -27,6 +29,38 @@ std::vector<Pair> related_pairs(const RowSorted& rows, int64_t wanted) {
     visited += rows.length(i);
   }
   return pairs;
+}
+
+// What some rows read. Eight neighbouring columns are a run: about a page of memory at the usual
+// widths, which the processor fetches far sooner than eight scattered ones.
+struct Reads {
+  int64_t nonzeros = 0, columns = 0, runs = 0;
+
+  void operator+=(const Reads& more) {
+    nonzeros += more.nonzeros, columns += more.columns, runs += more.runs;
+  }
+  double scatter() const {
+    return (columns + 1.0) / (nonzeros + 1) * (runs + 1.0) / (nonzeros + 1);
+  }
+};
+
+// Those of the rows around one place in an order, or in the rows' own if there is none.
+Reads reads_around(const RowSorted& rows, const RowOrder* order, int64_t place) {
+  const int64_t count = std::min(kWindow, rows.filled());
+  const int64_t first = std::clamp<int64_t>(place - count / 2, 0, rows.filled() - count);
+  std::vector<uint8_t> seen(rows.shape.cols / 8 + 1, 0);
+  Reads reads;
+  for (int64_t at = first; at < first + count; ++at) {
+    const int64_t i = order ? order->at[at] : at;
+    if (rows.length(i) > rows.hub_length()) continue;
+    reads.nonzeros += rows.length(i);
+    for (const Entry *entry = rows.begin(i), *end = rows.end(i); entry < end; ++entry) {
+      const int32_t col = entry->col, run = seen[col >> 3], bit = 1 << (col & 7);
+      reads.columns += !(run & bit), reads.runs += !run;
+      seen[col >> 3] = uint8_t(run | bit);
+    }
+  }
+  return reads;
 }
 
 }  // namespace
@@ -70,6 +104,20 @@ Sharing sample_sharing(const RowSorted& rows) {
     visited += rows.length(first) + rows.length(second) + rows.length(stranger);
   }
   return count ? Sharing{total.related / count, total.chance / count} : total;
+}
+
+double sample_gain(const RowSorted& rows, const RowOrder& order, int threads) {
+  require_order_of(rows, order);
+  const int64_t count = std::clamp(rows.filled() / (16 * kWindow), kFewestWindows, kMostWindows);
+  std::vector<Reads> own(count), ordered(count);
+  // Both windows lie around the same row, so that they sample the same parts of the graph.
+  parallel_for(count, threads, [&](int64_t w, int) {
+    const int64_t place = rows.filled() * (2 * w + 1) / (2 * count);
+    ordered[w] = reads_around(rows, &order, place);
+    own[w] = reads_around(rows, nullptr, order.at[place]);
+  });
+  for (int64_t w = 1; w < count; ++w) own[0] += own[w], ordered[0] += ordered[w];
+  return own[0].scatter() / ordered[0].scatter();
 }
 
 }  // namespace scv

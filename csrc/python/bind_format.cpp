@@ -105,6 +105,8 @@ void bind_format(nb::module_& module) {
           },
           ReleaseGil())
       .def("order_rows", order_rows, ReleaseGil())
+      .def("own_order", own_order, ReleaseGil())
+      .def("sample_gain", sample_gain, ReleaseGil())
       .def(
           "group_rows",
           [](const RowSorted& self, const RowOrder& order, int height, int threads) {

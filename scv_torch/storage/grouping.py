@@ -21,6 +21,9 @@ _LEAST_SHARING = 0.08
 # How many times more than by chance they must share for the graph to have communities.
 _LEAST_LEAD = 1.5
 _ROUNDS, _ROUNDS_IF_FAINT = 7, 14
+# Meshes, crawls and batches of graphs are numbered better than any order that is found. Such an
+# order's gain is below this; in a tie it still wins, because it makes fuller vectors.
+_LEAST_GAIN = 0.9
 # With fewer nodes, features of the usual widths stay near the core in any order. With more than
 # the second number, they come from memory, and even a graph of low degree gains from an order.
 _FEWEST_TO_REORDER = core.cache_bytes(2) // 256
@@ -36,6 +39,7 @@ class Grouping:
         self._often_read = nnz >= _LEAST_READS * cols
         self._sharing: tuple[float, float] | None = None
         self._fill: float | None = None
+        self._is_well_numbered: bool | None = None
         self._orders: dict[int, core.RowOrder] = {}
 
     def fill(self, rows: SortedRows) -> float:
@@ -53,12 +57,16 @@ class Grouping:
         return self._fill
 
     def has_communities(self, rows: SortedRows) -> bool:
-        """Whether an order of the rows would keep more of the features in the caches."""
+        """Whether some order of the rows would keep the features in the caches."""
         fewest = _FEWEST_TO_REORDER if self._often_read else _FAR_NODES
         if not self._possible or self._cols < fewest:
             return False
         related, chance = self._sampled(rows)
         return related > _LEAST_LEAD * chance
+
+    def gains_from_an_order(self, rows: SortedRows) -> bool:
+        """Whether to reorder the rows even at height 1."""
+        return self.has_communities(rows) and not self._keeps_own_order(rows)
 
     def order(self, rows: SortedRows, height: int) -> core.RowOrder:
         """An order in which each `height` consecutive rows are a group."""
@@ -80,7 +88,13 @@ class Grouping:
             self._sharing = rows().sample_sharing()
         return self._sharing
 
+    def _keeps_own_order(self, rows: SortedRows) -> bool:
+        if self._is_well_numbered is None:
+            gain = rows().sample_gain(self.order(rows, 1), torch.get_num_threads())
+            self._is_well_numbered = gain < _LEAST_GAIN
+        return self._is_well_numbered
+
     def _group(self, rows: SortedRows, height: int) -> float:
-        nearby = self.order(rows, 1)
+        nearby = rows().own_order() if self._keeps_own_order(rows) else self.order(rows, 1)
         self._orders[height], fill = rows().group_rows(nearby, height, torch.get_num_threads())
         return fill

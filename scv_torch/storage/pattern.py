@@ -143,7 +143,7 @@ class Pattern:
         rows: SortedRows = functools.cache(lambda: core.RowSorted(self.edges(), problem.threads))
         fill = self._grouping.fill(rows) if plan.can_be_tall(problem) else 1.0
         height = plan.height_for(problem, fill)
-        reordered = height > 1 or (self.reused and self._grouping.has_communities(rows))
+        reordered = height > 1 or (self.reused and self._grouping.gains_from_an_order(rows))
         tiling, sweep = plan.plan_groups(problem, height, reordered)
         layout = self._layouts.get(tiling)
         if layout is None:

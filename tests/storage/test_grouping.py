@@ -77,6 +77,45 @@ def test_a_sample_tells_whether_there_are_communities(communities, found):
     assert Grouping(100_000, 100_000, 1_500_000).has_communities(lambda: rows) == found
 
 
+def grid(side):
+    node = torch.arange(side * side).view(side, side)
+    near = [node.roll((down, right), (0, 1)) for down in range(-2, 3) for right in range(-2, 3)]
+    return torch.stack([torch.stack(near).flatten(), node.flatten().repeat(25)])
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_mesh_is_reordered_only_if_its_numbering_is_poor(shuffled):
+    edge_index = torch.randperm(200 * 200)[grid(200)] if shuffled else grid(200)
+    adj = SCVTensor.from_edge_index(edge_index)
+    assert ("rows grouped" in adj.describe_plan(64)) == shuffled
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_groups_start_from_the_better_of_the_two_orders(shuffled):
+    edge_index = torch.randperm(10_000)[grid(100)] if shuffled else grid(100)
+    rows, grouping = sorted_rows(edge_index, 10_000, 10_000), Grouping(10_000, 10_000, 250_000)
+    starts = rows.own_order(), grouping.order(lambda: rows, 1)
+    fills = [rows.group_rows(start, 3, 2)[1] for start in starts]
+    layout = core.GroupedLayout(rows, grouping.order(lambda: rows, 3), 3, 0, True, 8, 2)
+    assert fills[shuffled] > fills[not shuffled]
+    assert layout.vectors == round(250_000 / fills[shuffled])
+
+
+def test_the_order_of_another_matrix_is_refused():
+    rows, other = (sorted_rows(grid(side), side**2, side**2) for side in (10, 20))
+    with pytest.raises(ValueError, match="another matrix"):
+        rows.sample_gain(other.own_order(), 1)
+    with pytest.raises(ValueError, match="another matrix"):
+        rows.group_rows(other.own_order(), 3, 1)
+
+
+@pytest.mark.parametrize("lengths", [[1], [5000], [5000, 1, 5000], [3] * 300])
+def test_orders_of_tiny_matrices_and_of_hubs_can_be_compared(lengths):
+    row = torch.repeat_interleave(torch.tensor(lengths))
+    rows = sorted_rows(torch.stack([torch.zeros_like(row), row]), len(lengths), 1)
+    assert rows.sample_gain(rows.own_order(), 2) == 1
+
+
 def test_a_hub_among_grouped_rows():
     hub = torch.stack([torch.randint(1500, (20_000,)), torch.full((20_000,), 7)])
     edge_index, x = torch.cat([clustered_edges(), hub], dim=1), torch.randn(1500, 40)
