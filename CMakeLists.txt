@@ -49,6 +49,7 @@ function(add_kernels name)
     csrc/kernels/attention_backward.cpp
     csrc/kernels/attention_forward.cpp
     csrc/kernels/columns.cpp
+    csrc/kernels/direct_sum.cpp
     csrc/kernels/edge_pass.cpp
     csrc/kernels/dropout.cpp)
   target_include_directories(kernels_${name} PRIVATE csrc)

@@ -16,6 +16,7 @@ std::remove_pointer_t<decltype(Kernels::apply_mask)> apply_mask;
 std::remove_pointer_t<decltype(Kernels::sum_columns)> sum_columns;
 std::remove_pointer_t<decltype(Kernels::map_columns)> map_columns;
 std::remove_pointer_t<decltype(Kernels::edge_pass)> edge_pass;
+std::remove_pointer_t<decltype(Kernels::direct_sum)> direct_sum;
 
 extern const Kernels table = {
     kRegisters * kVectorBytes,
@@ -32,6 +33,7 @@ extern const Kernels table = {
     sum_columns,
     map_columns,
     edge_pass,
+    direct_sum,
 };
 
 }  // namespace scv::SCV_ISA

@@ -110,6 +110,17 @@ struct EdgePass {
   int64_t parts;
 };
 
+// out[target] = the sum or mean of weight * x[source], or the transpose of that map. The kernel
+// checks the indices itself, and throws std::out_of_range.
+struct DirectSum {
+  DType dtype;
+  int64_t edges;
+  const int64_t *source, *target;
+  const void* weights;  // Optional.
+  Dense x, out;
+  bool mean, transposed;
+};
+
 // The product and its gradients, which run on either layout.
 template <class Layout>
 struct ProductKernels {
@@ -147,6 +158,7 @@ struct Kernels {
   void (*sum_columns)(const ColumnSums&, int threads);
   void (*map_columns)(const ColumnMap&, int threads);
   void (*edge_pass)(const EdgeWalk&, const EdgeProgram&, const EdgePass&, int threads);
+  void (*direct_sum)(const DirectSum&);
 };
 
 // The instruction sets that this CPU can run, slowest first.

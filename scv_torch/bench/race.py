@@ -25,7 +25,7 @@ from scv_torch.bench.environment import memory_shortfall
 from scv_torch.bench.results import Timing
 
 MIN_ROUNDS = 3
-MAX_ROUNDS = 31
+MAX_ROUNDS = 201
 HOPELESS_FACTOR = 5
 _BURST_SECONDS = 0.01
 _QUICK_SECONDS = 0.05  # up to here, the state of the caches and threads can show in a call's time

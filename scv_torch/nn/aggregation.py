@@ -5,6 +5,8 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+from torch.nn import Module
 from torch_geometric.nn.aggr import (
     Aggregation,
     MaxAggregation,
@@ -13,7 +15,7 @@ from torch_geometric.nn.aggr import (
     SumAggregation,
 )
 
-from scv_torch._compat import is_jit_tracing
+from scv_torch._compat import has_hooks, is_jit_tracing
 from scv_torch.nn import dense
 from scv_torch.nn.indices import wide
 from scv_torch.nn.lazy.call import compute_attributes
@@ -21,6 +23,7 @@ from scv_torch.nn.lazy.message import LazyMessage, Unsupported, gathered, open_r
 from scv_torch.nn.lazy.reduction import is_product, reduced
 from scv_torch.nn.products import Products, note_kernel, plain_index
 from scv_torch.nn.proof import Claim, difference, noise
+from scv_torch.nn.source import is_stock
 from scv_torch.nn.state import State
 from scv_torch.ops import segment
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
@@ -65,6 +68,34 @@ class SCVAggregation(Aggregation):
     def schedule(self) -> str:
         return "vector" if self._own_schedule == "vector" else self._scv.schedule
 
+    def __call__(
+        self,
+        x: Tensor,
+        index: Tensor | None = None,
+        ptr: Tensor | None = None,
+        dim_size: int | None = None,
+        dim: int = -2,
+        **kwargs: Any,
+    ) -> Tensor:
+        # On a few messages, the five calls on the way to the scatter take a good part of its time.
+        # Leaving them out pays for what a converted layer spends on finding that it is small.
+        if not is_dynamo_compiling() and type(x) is type(index) is Tensor and ptr is None:
+            few = x.is_cpu and not is_jit_tracing() and x.numel() < segment.FEWEST_NUMBERS
+            if few and type(dim_size) is int and not kwargs and self.only_forwards():
+                self._scv.last_run = _FEW_MESSAGES
+                note_kernel(_FEW_MESSAGES)
+                try:
+                    return self._left_to_pyg(x, index, None, dim_size, dim)
+                except (IndexError, RuntimeError, ValueError):
+                    pass  # PyG words the error.
+        return super().__call__(x, index, ptr, dim_size, dim, **kwargs)
+
+    def only_forwards(self) -> bool:
+        """Whether a call would only check its arguments and take the default schedule."""
+        if (Aggregation.__call__, Module.__call__, type(self).forward) != _UNPATCHED:
+            return False
+        return self._own_schedule == self._scv.schedule == "auto" and not has_hooks(self)
+
     def forward(
         self,
         x: Tensor,
@@ -98,12 +129,6 @@ class SCVAggregation(Aggregation):
         if torch.compiler.is_compiling():
             return self._left_to_pyg(x, index, ptr, dim_size, dim)
         assert dim_size is not None  # Aggregation.__call__ fills it in.
-        # The commonest reason comes first, since a small layer has no time to spare.
-        is_plain = type(x) is Tensor and index is not None and not is_jit_tracing() and x.is_cpu
-        if is_plain and x.numel() < segment.FEWEST_NUMBERS and self.schedule == "auto":
-            self._scv.last_run = _FEW_MESSAGES
-            note_kernel(_FEW_MESSAGES)
-            return self._left_to_pyg(x, index, ptr, dim_size, dim)
         out = None
         if reason := self.doubt():
             note = f"PyG's scatter, because {reason}"
@@ -159,6 +184,12 @@ class SCVAggregation(Aggregation):
             return None, _FEW_MESSAGES
         graph = products.graph(index, None, (rows, len(index)))
         return products.run("segment kernel", graph, x, dim, self.reduction)
+
+
+# What a call passes through on its way to `_aggregate`, unless it was patched before the import.
+_UNPATCHED: tuple[Any, ...] = (Aggregation.__call__, Module.__call__, SCVAggregation.forward)
+if not all(map(is_stock, _UNPATCHED[:2])):
+    _UNPATCHED = ()
 
 
 def _is_index(index: Tensor | None, messages: int) -> bool:

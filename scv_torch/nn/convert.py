@@ -18,7 +18,7 @@ from torch_geometric.nn.aggr import DegreeScalerAggregation, MultiAggregation
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._compat import CACHED_EDGES, SET_TEMPLATES, is_ignored_by_script
-from scv_torch.nn import arguments, dense, layer, stack
+from scv_torch.nn import arguments, dense, direct, layer, stack
 from scv_torch.nn.aggregation import REDUCTIONS, SCVAggregation
 from scv_torch.nn.inspection import gather_claim
 from scv_torch.nn.methods import own_copy, stand_in
@@ -172,6 +172,7 @@ def _converted_class(cls: Any) -> Any:
     converted._scv_converted = converted
     if issubclass(cls, MessagePassing):
         converted._scv_claim, converted._scv_gather = path_claim(converted), gather_claim(cls)
+        converted._scv_direct = direct.claim(converted)
     elif issubclass(cls, BasicGNN):
         converted._scv_claim = stack.claim(converted)
     _install_methods(converted)
@@ -192,9 +193,9 @@ def _install_methods(converted: Any) -> None:
         if vars(converted).get(name) is not ours:
             continue  # The user has patched the converted class.
         if ours is None or ours.__wrapped__ is not getattr(cls, name):
-            installed[name] = stand_in(
-                cls, name, own_copy(run, cls), _forward_for(cls) is dense.forward
-            )
+            may_be_traced = _forward_for(cls) is dense.forward
+            may_sum = name == "propagate" and converted._scv_direct is not None
+            installed[name] = stand_in(cls, name, own_copy(run, cls), may_be_traced, may_sum)
             setattr(converted, name, installed[name])
 
 

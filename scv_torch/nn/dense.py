@@ -5,7 +5,7 @@ faster kernels. A mode belongs to one thread and ends with the forward, so nothi
 Every call that it lets through costs a microsecond or two, which is why small inputs go without.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Any
@@ -83,34 +83,28 @@ def suits(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
 
 def is_large(values: Iterable[Any]) -> bool:
     """Whether they hold a large tensor, also inside a tuple, a dict or a Data."""
-    if is_dynamo_compiling() or is_jit_tracing():
+    if torch.compiler.is_compiling() or is_jit_tracing():
         return False
-    largest, has_features = _sizes_in(values)
-    # Without a matrix of features, the indices are likely to select rows of embeddings.
-    if largest < (LARGE_INPUT if has_features else _MANY_INDICES):
-        return False
-    return not torch.compiler.is_compiling() and not active_transform()
-
-
-def _sizes_in(values: Iterable[Any]) -> tuple[int, bool]:
-    """The numbers in the largest tensor, and whether any is a matrix of features."""
     largest, has_features = 0, False
-    for each in values:
-        if type(each) in PLAIN_TYPES:
-            if each.layout is not torch.strided:
-                continue
-            size = each.numel()
-            features = has_features or (each.is_floating_point() and each.dim() > 1)
-        elif isinstance(each, (tuple, list)):
-            size, features = _sizes_in(each[:16])
-        elif isinstance(each, dict):
-            size, features = _sizes_in(each.values())
-        elif isinstance(each, (Data, HeteroData)):
-            size, features = _sizes_in([dict(store) for store in each.stores])
-        else:
-            continue
-        largest, has_features = size if size > largest else largest, has_features or features
-    return largest, has_features
+    for each in _tensors_in(values):
+        largest = max(largest, each.numel())
+        has_features = has_features or (each.is_floating_point() and each.dim() > 1)
+    # Without a matrix of features, the indices are likely to select rows of embeddings.
+    return largest >= (LARGE_INPUT if has_features else _MANY_INDICES) and not active_transform()
+
+
+def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if type(value) in PLAIN_TYPES:
+            if value.layout is torch.strided:
+                yield value
+        elif isinstance(value, (tuple, list)):
+            yield from _tensors_in(value[:16])
+        elif isinstance(value, dict):
+            yield from _tensors_in(value.values())
+        elif isinstance(value, (Data, HeteroData)):
+            for store in value.stores:
+                yield from _tensors_in(store.values())
 
 
 def run(faster: bool, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

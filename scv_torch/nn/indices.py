@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, int32, is_grad_enabled, sparse_csr
 from torch.overrides import TorchFunctionMode
 
 from scv_torch._compat import current_function_mode, without_current_mode
@@ -26,17 +26,17 @@ _INDEXED = {
 
 
 def wide(index: Any) -> Any:
-    return index.long() if isinstance(index, Tensor) and index.dtype == torch.int32 else index
+    return index.long() if isinstance(index, Tensor) and index.dtype == int32 else index
 
 
 def is_narrow(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     """Whether a call may need a gradient through an int32 index."""
-    if not torch.is_grad_enabled():
+    if not is_grad_enabled():
         return False
-    for each in (*args, *kwargs.values()):
+    for each in (*args, *kwargs.values()) if kwargs else args:
         if isinstance(each, Tensor):
-            index = each.crow_indices() if each.layout == torch.sparse_csr else each
-            if index.dtype == torch.int32:
+            index = each.crow_indices() if each.layout == sparse_csr else each
+            if index.dtype == int32:
                 return True
     return False
 
@@ -87,7 +87,7 @@ class _Widening(TorchFunctionMode):
 
 
 def _wide_and_compact(index: Any) -> Any:
-    if not isinstance(index, Tensor) or index.dtype != torch.int32:
+    if not isinstance(index, Tensor) or index.dtype != int32:
         return index
     once = tuple(slice(None if stride else 1) for stride in index.stride())
     return index[once].long().expand_as(index)

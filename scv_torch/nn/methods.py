@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from scv_torch.nn import indices, small
+from scv_torch.nn import direct, indices, small
 
 # What follows the last return only keeps the original's free variables in the closure.
 _TEMPLATE = """
@@ -22,13 +22,13 @@ def enclose({helpers}, {free}):
         if {guarded} and _scv_is_narrow(args, kwargs):
             return _scv_widened(_scv_run, self, args, kwargs)
         if {skips}:
-            return self._scv_original.{name}(self, *args, **kwargs)
+            return {in_small_call}(self, *args, **kwargs)
         return _scv_run(self, {arguments})
         [{free}]
     return {name}
 """
-# The steps of a small call go straight to PyG. Their test is written out, because a further call
-# of a Python function would show in the time of such a layer.
+# The steps of a small call skip the lazy messages. Their test is written out, because a further
+# call of a Python function would show in the time of such a layer.
 _IN_SMALL_CALL = "not _scv_is_compiling() and _scv_small_layer() is self"
 _ON_PLAIN_EDGES = " and args and type(args[0]) is _scv_tensor"
 _HELPERS = {
@@ -36,6 +36,7 @@ _HELPERS = {
     "_scv_small_layer": small.running_layer.get,
     "_scv_tensor": torch.Tensor,
     "_scv_is_narrow": indices.is_narrow,
+    "_scv_direct": direct.propagate,
 }
 _WIDENED = {
     "forward": indices.widened_forward,
@@ -44,9 +45,12 @@ _WIDENED = {
 }
 
 
-def stand_in(cls: type, name: str, run: Callable[..., Any], may_be_traced: bool) -> Any:
+def stand_in(
+    cls: type, name: str, run: Callable[..., Any], may_be_traced: bool, may_sum: bool
+) -> Any:
     """The method that calls `run(module, *args, **kwargs)`; for forward, `run(module, args,
-    kwargs)`. It has code of its own, because torch.compile counts compilations by code object."""
+    kwargs)`. It has code of its own, because torch.compile counts compilations by code object.
+    `may_sum` marks a propagate that may be a direct sum."""
     original = getattr(cls, name)
     closure = _closure_of(original)
     widened = own_copy(_WIDENED[name], cls) if name in _WIDENED else None
@@ -56,6 +60,7 @@ def stand_in(cls: type, name: str, run: Callable[..., Any], may_be_traced: bool)
         helpers=", ".join(helpers),
         free=", ".join(closure),
         skips=name != "forward" and _IN_SMALL_CALL + (_ON_PLAIN_EDGES if widened else ""),
+        in_small_call="_scv_direct" if may_sum else f"self._scv_original.{name}",
         guarded=name in _WIDENED,
         arguments="args, kwargs" if name == "forward" else "*args, **kwargs",
     )

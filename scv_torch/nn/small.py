@@ -3,8 +3,7 @@
 from contextvars import ContextVar
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled, strided
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 from torch_geometric.nn import FastRGCNConv, GATConv, GCNConv, GINConv, RGCNConv, SAGEConv
@@ -37,33 +36,36 @@ def largest_if_small(layer: Any, inputs: tuple[Any, ...]) -> int:
         return 0
     edges = width = rows = 0
     for each in inputs:
-        if type(each) is tuple and each:  # Sources and targets, or a size.
-            each = each[0]
-        if type(each) is not Tensor and type(each) is not Parameter:
+        if type(each) is not Tensor:
+            if type(each) is tuple and each:  # Sources and targets, or a size.
+                each = each[0]
             if each is None or type(each) in (int, float, bool):
                 continue
-            return 0
-        if not each.is_cpu or each.layout is not torch.strided:
+            if type(each) is not Tensor and type(each) is not Parameter:
+                return 0
+        if not each.is_cpu or each.layout is not strided:
             return 0
         shape = each.shape
-        if each.dtype.is_floating_point:
-            if len(shape) > 1 and shape[0] and shape[-2]:
-                own = shape[1] if len(shape) == 2 else shape.numel() // shape[-2]
-                width, rows = max(width, own), max(rows, shape[-2])
-        elif len(shape) == 2 and shape[0] == 2:
-            edges += shape[1]
-    settings, base, least = layer.__dict__, layer._scv_path_base, LEAST_WORK
+        if len(shape) < 2:
+            continue
+        if not each.dtype.is_floating_point:
+            edges += shape[1] if len(shape) == 2 and shape[0] == 2 else 0
+        elif shape[0] and (own_rows := shape[-2]):
+            own_width = shape[1] if len(shape) == 2 else shape.numel() // own_rows
+            width = own_width if own_width > width else width
+            rows = own_rows if own_rows > rows else rows
+    settings, base, least = layer.__dict__, type(layer)._scv_path_base, LEAST_WORK
     if base is not None:
         if base is RGCNConv and layer.num_relations > _MOST_RELATIONS:
             return 0
         # Much of an own path's fixed cost is autograd's.
-        least = LEAST_WORK_ON_OWN_PATH.get(base, least) // (1 if torch.is_grad_enabled() else 3)
+        least = LEAST_WORK_ON_OWN_PATH.get(base, least) // (1 if is_grad_enabled() else 3)
     largest = rows * width or 1 << 30  # Without features, the indices may select any embeddings.
     # A layer may widen its features before it gathers them.
     outputs, heads = settings.get("out_channels"), settings.get("heads", 1)
     if type(outputs) is int and type(heads) is int:
         width = max(width, outputs * heads)
-    if base is None and not torch.is_grad_enabled():
+    if base is None and not is_grad_enabled():
         # Lazy messages have most of their fixed cost in the forward pass, and save little on a
         # node's first two edges.
         edges = max(edges - 2 * rows, edges // 2)

@@ -95,6 +95,13 @@ class Source:
             owner = value
 
 
+def is_stock(function: Any) -> bool:
+    """Whether it was written in PyG or in torch, whatever it claims to wrap."""
+    return isinstance(function, FunctionType) and function.__code__.co_filename.startswith(
+        (_PYG, _TORCH)
+    )
+
+
 def _is_code(value: Any) -> bool:
     return callable(value) and not isinstance(value, type)
 

@@ -133,6 +133,15 @@ def test_conv_on_a_graph_large_enough_for_its_route(name):
         assert_fused(converted)
 
 
+@pytest.mark.real_thresholds
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"WLConv"}))
+def test_conv_on_a_small_graph_with_fixed_weights(name):
+    plain, converted, names = set_up(name)
+    roles = zip(names.split(), arguments(names), strict=True)
+    call = [each.detach() if role == "weight" else each for role, each in roles]
+    assert_same(plain, converted, *call, tolerance=1e-5)
+
+
 # The first three take dictionaries, and torch's own attention has no second derivative.
 @pytest.mark.parametrize(
     "name", sorted(documented_as_fused() - {"HANConv", "HGTConv", "HeteroConv", "GPSConv"})

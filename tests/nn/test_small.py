@@ -1,9 +1,10 @@
-"""Graphs too small for a fast path to pay run PyG's own code."""
+"""Graphs too small to be worth converting get PyG's bits."""
 
 import pytest
 import torch
 from helpers import LAYERS, assert_fused, assert_same, last_runs, random_edges, twins
 from torch_geometric.nn import GraphConv, MessagePassing, PNAConv, RGCNConv, TransformerConv
+from torch_geometric.nn.aggr import Aggregation
 from torch_geometric.utils import scatter
 
 import scv_torch
@@ -94,3 +95,27 @@ def test_a_small_call_still_widens_an_int32_index_beside_the_graph():
     torch.testing.assert_close(*outs)
     torch.testing.assert_close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in outs))
     assert "too small" in last_runs(converted)[0]
+
+
+@pytest.mark.parametrize("change", ["hook", "patch", "subclass"])
+def test_an_aggregation_of_few_messages_skips_nothing_that_was_added(monkeypatch, change):
+    class Doubled(scv_torch.SCVAggregation):
+        def forward(self, *args, **kwargs):
+            return 2 * super().forward(*args, **kwargs)
+
+    x, index = torch.randn(9, 4), torch.randint(3, (9,))
+    aggregation = Doubled() if change == "subclass" else scv_torch.SCVAggregation()
+    if change == "hook":
+        aggregation.register_forward_hook(lambda module, inputs, out: 2 * out)
+    if change == "patch":
+        call = Aggregation.__call__
+        monkeypatch.setattr(Aggregation, "__call__", lambda *a, **k: 2 * call(*a, **k))
+    assert torch.equal(aggregation(x, index, dim_size=3), 2 * scatter(x, index, 0, 3))
+
+
+def test_an_aggregation_of_few_messages_has_pygs_errors():
+    x, index = torch.randn(9, 4), torch.arange(9)
+    with pytest.raises(ValueError, match="invalid 'dim_size'"):
+        scv_torch.SCVAggregation()(x, index, dim_size=3)
+    with pytest.raises(ValueError, match="invalid dimension"):
+        scv_torch.SCVAggregation()(x, index, dim_size=9, dim=2)

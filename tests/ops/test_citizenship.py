@@ -89,6 +89,10 @@ def opcheck_cases(handle):
         "linear": [(torch.randn(70, 3, requires_grad=True), torch.randn(2, 3, requires_grad=True))],
         "linear_weight_gradient": [(torch.randn(70, 3), torch.randn(70, 2))],
         "edge_pass": [(handle, programs.forward(gather, "max", True), [x], 5, 6, 14)],
+        "direct_sum": [
+            (random_edges(6, 14, 5), doubles(6, 4), plain(14), False, False, 5),
+            (random_edges(6, 14, 5), doubles(5, 4), None, True, True, 6),
+        ],
         "derive_graph": [(handle, "transposed", 0, None)],
         "find_graph": [(*random_edges(6, 14), None, 6, 6)],
     }
