@@ -3,6 +3,7 @@
 import itertools
 import re
 
+from scv_torch.datasets.files import names
 from scv_torch.datasets.files.layout import FILLED_LINE, NUMBER
 from scv_torch.datasets.files.reading import Declared, Reading
 from scv_torch.datasets.files.text import COMMENT_LINE, bad_line
@@ -44,11 +45,24 @@ def blank(content: bytes, reading: Reading) -> bytes:
     rest, found = COMMENT_LINE.subn(b"", rest)
     if not _HAS_REMARK.search(rest):
         return rest
-    return _without_remarks(rest, bool(found) or b"#" in content[:end], reading)
+    return _without_remarks(_with_whole_header(rest), bool(found) or b"#" in content[:end], reading)
 
 
 def _end_of_top(content: bytes) -> int:
     return top.end() if (top := _TOP.match(content)) else 0
+
+
+def _with_whole_header(content: bytes) -> bytes:
+    """Moving the columns of SNAP's commented header takes its mark into the middle of the line."""
+    line = FILLED_LINE.search(content)
+    if line is None or not (marked := _REMARK.match(line[0])):
+        return content
+    before, after = (re.findall(r"[^\s,;|#]+", part.decode()) for part in marked.groups())
+    words = before + after
+    if names.has_ends(before) or not names.has_ends(words) or not all(map(names.is_known, words)):
+        return content
+    mark = line.start() + marked.start(2) + 1
+    return content[:mark] + content[mark + 2 :]
 
 
 def _without_remarks(content: bytes, has_comments: bool, reading: Reading) -> bytes:

@@ -31,6 +31,10 @@ def has_ends(header: Sequence[str]) -> bool:
     return find(header, SOURCE) is not None and find(header, TARGET) is not None
 
 
+def is_known(name: str) -> bool:
+    return any(meaning.fullmatch(_plain(name)) for meaning in (SOURCE, TARGET, WEIGHT, TIME))
+
+
 def position(header: Sequence[str], name: str) -> int | None:
     """Where a name is, as spelt or else in any letter case."""
     if name in header:
