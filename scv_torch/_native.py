@@ -19,7 +19,16 @@ except ImportError as error:
         "Build it with `pip install .` in the checkout."
     ) from error
 
-__all__ = ["allocator_like", "core", "empty", "machine", "share", "zeros"]
+__all__ = [
+    "allocator_like",
+    "core",
+    "empty",
+    "is_readable",
+    "machine",
+    "readable_copy",
+    "share",
+    "zeros",
+]
 
 _CPU = torch.device("cpu")
 # From this size a result holds a whole huge page, and its page faults cost more than the pool does.
@@ -35,13 +44,27 @@ def machine() -> dict[str, Any]:
     }
 
 
+def is_readable(tensor: Tensor) -> bool:
+    """Whether its numbers lie, aligned, at its address. A negation may be pending, and autograd
+    gives some gradients that are all zero no memory, so that their address is only their offset."""
+    address, itemsize = tensor.data_ptr(), tensor.itemsize
+    has_memory = address != tensor.storage_offset() * itemsize
+    return has_memory and not address % itemsize and not tensor.is_neg()
+
+
+def readable_copy(tensor: Tensor) -> Tensor:
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(
+        tensor.detach()
+    )
+
+
 def share(tensor: Tensor | None) -> Any:
     """An input as the core takes it, valid for one call. It is copied if a kernel could not read
     it in place: as a vector, or as a matrix with contiguous rows."""
     if tensor is None:
         return None
-    if tensor.is_neg() or tensor.data_ptr() % tensor.itemsize:
-        return to_dlpack(tensor.clone(memory_format=torch.contiguous_format))
+    if not is_readable(tensor):
+        return to_dlpack(readable_copy(tensor))
     if tensor.is_contiguous() or (
         tensor.dim() == 2 and tensor.stride(1) == 1 and tensor.stride(0) >= tensor.size(1)
     ):

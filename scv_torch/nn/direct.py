@@ -26,7 +26,8 @@ _KEYWORDS = frozenset(("x", "size", *_WEIGHT_NAMES))
 
 def claim(converted: Any) -> Claim | None:
     """None unless its message is PyG's, and takes only the sources' features and a weight."""
-    if not is_stock(converted.message):
+    # A finaliser would run on the trial's bare layer.
+    if not is_stock(converted.message) or hasattr(converted, "__del__"):
         return None
     parameters = list(inspect.signature(converted.message).parameters)[1:]
     if parameters[:1] != ["x_j"] or not set(parameters[1:]) <= set(_WEIGHT_NAMES):
@@ -82,6 +83,10 @@ def _fit(edge_index: Tensor, source: Tensor, target: Tensor, weight: Tensor | No
 
 def _only_sums(layer: Any, aggregation: Any) -> bool:
     if type(aggregation) is not SCVAggregation or aggregation.reduction not in ("sum", "mean"):
+        return False
+    if type(layer) is not layer._scv_converted:  # The claim knows nothing of a later subclass.
+        return False
+    if layer.flow != "source_to_target" or layer.node_dim not in (0, -2):
         return False
     # A checkpoint inside the forward is rerun after the call has ended, as PyG's code.
     if watched_steps(layer) or saved_tensor_hooks():

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterable
 from types import MethodType
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
@@ -147,7 +148,11 @@ def _is_own_method(module: Any, name: str) -> bool:
 
 def _coarse(value: Any) -> Any:
     """What stands for a setting in a trial, so that an annealed rate needs no new one."""
-    if isinstance(value, float):
+    if isinstance(value, str):  # Such as NumPy's, or an Enum.
+        return "".join(value)
+    if isinstance(value, (np.bool_, np.integer)):
+        return value.item()
+    if isinstance(value, (float, np.floating)):
         return 0.375 if value > 0 else -0.375 if value < 0 else 0.0
     return ...  # The sample keeps its own.
 

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from scv_torch._compat import is_batched
 from scv_torch._native import core, share
-from scv_torch.ops.dispatch import register
+from scv_torch.ops.dispatch import active_transform, register
 
 
 def direct_sum(
@@ -38,8 +39,21 @@ def _setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     edge_index, weight = ctx.saved_tensors
-    to_x = _direct_sum_op(edge_index, gradient, weight, *ctx.transpose)
-    return None, to_x, None, None, None, None
+    # A transform may start between the two passes.
+    run = _in_torch if active_transform() or is_batched(gradient) else _direct_sum_op
+    return None, run(edge_index, gradient, weight, *ctx.transpose), None, None, None, None
+
+
+def _in_torch(
+    edge_index: Tensor, x: Tensor, weight: Tensor | None, mean: bool, transposed: bool, rows: int
+) -> Tensor:
+    reads, writes = edge_index.flip(0) if transposed else edge_index
+    messages = x.index_select(0, reads)
+    if weight is not None:
+        messages = messages * weight[:, None]
+    if mean:
+        messages = messages / edge_index[1].bincount()[edge_index[1], None]
+    return x.new_zeros(rows, x.size(1)).index_add(0, writes, messages)
 
 
 _direct_sum_op = register("direct_sum", _kernel, _fake, _backward, _setup)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
@@ -54,6 +55,7 @@ def register(
 
     def call(*args: Any) -> Any:
         if _is_traced() or is_profiling():
+            _refuse_tangents(args)
             return operation(*args)
         learned = False
         for each in args:
@@ -64,6 +66,17 @@ def register(
         return differentiable(*args) if learned and torch.is_grad_enabled() else kernel(*args)
 
     return call
+
+
+def _refuse_tangents(args: tuple[Any, ...]) -> None:
+    """The dispatcher would drop them. Only a backward pass gets here with one."""
+    if is_compiling() or KERNELS in OFF or not in_forward_mode():
+        return
+    if any(type(each) is Tensor and unpack_dual(each).tangent is not None for each in args):
+        raise NotImplementedError(
+            "forward-mode differentiation began after the converted model's forward pass, whose "
+            "kernels have no such derivative; run the forward pass inside dual_level() too"
+        )
 
 
 def _schema_of(kernel: Any) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from scv_torch._native import allocator_like, core, empty, share, zeros
+from scv_torch._native import allocator_like, core, empty, is_readable, share, zeros
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Layout
@@ -56,8 +56,7 @@ def repeatable_product(
     """The product for any dense CPU tensor with the shape, strides and type of `x`, in the fewest
     steps of Python, which on a small graph take a good part of the time."""
     prepared = _prepare(matrix, x, None, reduce, schedule)
-    shape, itemsize = (matrix.pattern.rows, x.size(1)), x.itemsize
-    allocate = allocator_like(x, shape)
+    allocate = allocator_like(x, (matrix.pattern.rows, x.size(1)))
 
     def by_arrays(x: Tensor) -> Tensor:
         out = allocate(x)
@@ -69,11 +68,10 @@ def repeatable_product(
     by_address = prepared.like(share(x)).run
 
     def repeat(x: Tensor) -> Tensor:
-        address = x.data_ptr()
-        if address % itemsize or x.is_neg():
+        if not is_readable(x):
             return by_arrays(x)
         out = allocate(x)
-        by_address(address, out.data_ptr())
+        by_address(x.data_ptr(), out.data_ptr())
         return out
 
     return repeat

@@ -16,6 +16,7 @@ import xxhash
 from torch import Tensor
 
 from scv_torch._compat import version_of
+from scv_torch._native import is_readable, readable_copy
 from scv_torch.storage.checks import checked_lengths, checked_size
 from scv_torch.storage.foreign import Stored
 from scv_torch.storage.matrix import Matrix
@@ -58,7 +59,7 @@ spelled_out_matrix: ContextVar[SpelledOut | None] = ContextVar("spelled_out_matr
 
 
 def fingerprint(tensor: Tensor) -> Hashable:
-    tensor = tensor.resolve_neg().contiguous()
+    tensor = tensor.contiguous() if is_readable(tensor) else readable_copy(tensor)
     if tensor.numel() == 0:
         return tensor.dtype, b""
     # Not .numpy(), which would leave the caller's tensor unable to resize.

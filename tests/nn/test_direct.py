@@ -1,5 +1,6 @@
 """Small calls whose propagate is only a sum run on the edge_index as it is, with PyG's bits."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -9,6 +10,7 @@ from helpers import (
     random_edges,
     twins,
 )
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 from torch_geometric import nn
 from torch_geometric.nn import GCNConv, GraphConv, MessagePassing, SAGEConv
@@ -65,10 +67,55 @@ def test_weights_and_two_sides(aggr):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"flow": "target_to_source"}, {"aggr": "max"}, {"decomposed_layers": 3}], ids=str
+    "settings",
+    [
+        {"flow": "target_to_source"},
+        {"flow": np.str_("target_to_source")},
+        {"aggr": "max"},
+        {"decomposed_layers": 3},
+    ],
+    ids=repr,
 )
 def test_other_settings_are_left_to_pyg(settings):
     assert_pygs(*twins(nn.SGConv(9, 9, **settings)), *molecule(), directly=False)
+
+
+@pytest.mark.parametrize("node_dim", [1, np.int64(1), -1], ids=repr)
+def test_nodes_along_another_dimension(node_dim):
+    x = torch.randn(25, 25, requires_grad=True)
+    assert_pygs(*twins(nn.SimpleConv(node_dim=node_dim)), x, random_edges(25, 54), directly=False)
+
+
+def test_a_subclass_that_comes_after_the_conversion_is_not_skipped():
+    plain, converted = twins(GraphConv(9, 4))
+    for layer in (plain, converted):
+        layer.__class__ = type("Doubled", (type(layer),), {"update": lambda self, out: 2 * out})
+    assert_pygs(plain, converted, *molecule(), directly=False)
+
+
+def test_the_trial_runs_no_finaliser():
+    class Finalised(GraphConv):
+        def __del__(self):
+            finalised.append(self)
+
+    finalised = []
+    plain, converted = twins(Finalised(9, 4))
+    assert_pygs(plain, converted, *molecule(), directly=False)
+    assert not finalised
+
+
+@pytest.mark.parametrize("aggr", ["sum", "mean"])
+def test_a_transform_that_starts_in_the_backward_pass(aggr):
+    (x, edge_index), weight, vectors = molecule(), torch.rand(54), torch.randn(2, 25, 4)
+
+    def derivatives(layer):
+        out = layer(x, edge_index, weight)
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(*vectors)
+            tangent = forward_ad.unpack_dual(*torch.autograd.grad(out, x, dual, True)).tangent
+        return tangent, torch.autograd.grad(out, x, vectors, is_grads_batched=True)
+
+    torch.testing.assert_close(*map(derivatives, twins(GraphConv(9, 4, aggr=aggr))))
 
 
 def test_a_setting_that_changes_later_is_seen():

@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 from helpers import MODELS, assert_close, assert_fused, assert_same, random_edges, twins
-from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.library import opcheck
 from torch_geometric.nn import GCNConv, GraphConv
 
@@ -237,3 +237,42 @@ print(sorted(name for _, name in dict(snapshot().items() - before.items())), sor
 def test_importing_adds_to_scv_and_nothing_else():
     result = subprocess.run([sys.executable, "-c", IMPORT_CHECK], capture_output=True, text=True)
     assert result.stdout.strip() == "['to_scv'] []", result.stderr
+
+
+@pytest.mark.parametrize("nodes", [25, 3000])
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+@pytest.mark.real_thresholds
+def test_a_gradient_of_zeros_that_has_no_memory(model, nodes):
+    x, edge_index = torch.randn(nodes, 40, requires_grad=True), random_edges(nodes, 8 * nodes)
+    for layer in twins(model(40, 40, 2)):
+        (gradient,) = torch.autograd.grad(layer(x, edge_index).sgn().sum(), x)
+        assert torch.equal(gradient, torch.zeros_like(x))
+
+
+def test_a_tangent_that_comes_only_with_the_backward_pass_is_refused_and_not_dropped(graph):
+    x = doubles(6, 4)
+    out = product(graph, x)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.autograd.grad(out, x, forward_ad.make_dual(torch.ones_like(out), out.detach()))
+
+
+def zeros_without_memory(*shape):
+    x = torch.randn(shape, requires_grad=True)
+    return torch.autograd.grad(x.sgn().sum(), x)[0]
+
+
+@pytest.mark.parametrize("offset", [0, 2])
+def test_zeros_without_memory_as_features_and_as_weights(offset):
+    edge_index, layer = random_edges(9, 40), GCNConv(4, 4, add_self_loops=False).to_scv()
+    adj = SCVTensor.from_edge_index(edge_index, size=(9, 9))
+    for _ in range(3):  # Later calls of one shape take a shorter way.
+        assert not (adj @ zeros_without_memory(9 + offset, 4)[offset:]).any()
+    weight = zeros_without_memory(40 + offset)[offset:]
+    assert not layer(torch.randn(9, 4), edge_index, weight).any()
+    assert not (SCVTensor.from_edge_index(edge_index, weight, (9, 9)) @ torch.ones(9, 4)).any()
+
+
+def test_zeros_without_memory_as_the_gradient_of_several_heads(graph):
+    x = doubles(6, 4)
+    product(graph, x, "sum", doubles(14, 2)).sgn().sum().backward()
+    assert not x.grad.any()
