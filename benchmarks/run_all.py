@@ -22,12 +22,12 @@ REAL = (
 )
 WITH_FEATURES = "--graph citeseer pubmed computers"
 RUNS = {
-    "kernels": "kernels",
+    "kernels": "kernels --budget 10",  # its slow peers leave few rounds in less
     "widths": f"{SWEEP} --width 16 47 64 256 --budget 0.7 {REAL}",
     "avx2": f"{SWEEP} --instruction-set avx2 --budget 1 {REAL}",
     "scripts": "scripts --budget 5",
     "heavy": "scripts --tuned --graph photo points relations",
-    "conversion": "conversion --budget 1",
+    "conversion": "conversion --budget 3",
     "fresh": "fresh",
     "models": f"models --tuned --budget 1 {WITH_FEATURES}",
     "training": f"training --tuned --budget 1 {WITH_FEATURES}",

@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         data = graph.load()
         x = torch.randn(data.num_nodes, WIDTH)
         case = Case(f"Tiles of {args.tile}", graph.label, graph.generated)
-        case.timings = race(list(contenders(data.edge_index, x, args.tile)), budget=2.0)
+        case.timings = race(list(contenders(data.edge_index, x, args.tile)), budget=10.0)
         case.speedups = speedups(
             case.timings, Z, {f"Z vs {name}": [name] for name in (ROWS, WHOLE)}
         )

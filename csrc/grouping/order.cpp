@@ -111,6 +111,7 @@ class Voters {
       int32_t* col = &col_[first_[begin / kTask]];
       for (int64_t at = begin; at < end; ++at) {
         const int32_t i = sorted[at - begin], count = voters(i);
+        if (at + 8 < end) rows.prefetch(sorted[at - begin + 8]);
         row_[at] = rows.row[i], count_[at] = uint8_t(count + with_own);
         if (with_own) *col++ = rows.row[i];
         const int64_t step = (rows.length(i) << 16) / count;
@@ -146,7 +147,7 @@ class Voters {
   }
 
  private:
-  static constexpr int64_t kMost = 20, kTask = 512, kAhead = 32;
+  static constexpr int64_t kMost = 20, kTask = 512, kAhead = 64;
   int threads_;
   Buffer<int32_t> row_, col_;
   Buffer<uint8_t> count_;

@@ -31,7 +31,11 @@ void permute(const Buffer<int32_t>& edge, const Dense& values, const Dense& out,
   T* to = out.row<T>(0);
   parallel_ranges(edge.size(), kLightGrain, threads, [&](int64_t begin, int64_t end) {
     const int32_t* place = edge.data();
-    for (int64_t k = begin; k < end && to_layout; ++k) to[k] = from[place[k]];
+    constexpr int64_t kAhead = 64;
+    for (int64_t k = begin; k < end && to_layout; ++k) {
+      if (k + kAhead < end) __builtin_prefetch(from + place[k + kAhead]);
+      to[k] = from[place[k]];
+    }
     for (int64_t k = begin; k < end && !to_layout; ++k) to[place[k]] = from[k];
   });
 }

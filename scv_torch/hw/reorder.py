@@ -15,11 +15,11 @@ from scv_torch.storage.pattern import Pattern
 
 
 def _by_community(links: sparse.csr_matrix) -> np.ndarray:
-    """The order in which the CPU kernels take the rows of a graph that has communities."""
+    """The order in which the CPU kernels take the rows of a large graph with communities."""
     row, col = (torch.from_numpy(index) for index in links.nonzero())
     nodes, threads = links.shape[0], torch.get_num_threads()
     rows = core.RowSorted(Pattern.from_indices(row, col, links.shape).edges(), threads)
-    order = Grouping(nodes, nodes, links.nnz).order(lambda: rows, 1)
+    order = Grouping(nodes, nodes, links.nnz, thorough=True).order(lambda: rows, 1)
     # The core shows an order only through a layout, which here lists the non-zeros row by row.
     listed = torch.empty(links.nnz, dtype=torch.float64)
     layout = core.GroupedLayout(rows, order, 1, 0, False, 1, threads)

@@ -20,7 +20,8 @@ _LARGEST_FAN_OUT = 64
 _LEAST_SHARING = 0.08
 # How many times more than by chance they must share for the graph to have communities.
 _LEAST_LEAD = 1.5
-_ROUNDS, _ROUNDS_IF_FAINT = 7, 14
+# Later rounds find large communities, which matter only where the features come from memory.
+_ROUNDS_IF_NEAR, _ROUNDS, _ROUNDS_IF_FAINT = 5, 7, 14
 # Meshes, crawls and batches of graphs are numbered better than any order that is found. Such an
 # order's gain is below this; in a tie it still wins, because it makes fuller vectors.
 _LEAST_GAIN = 0.9
@@ -33,8 +34,10 @@ _FAR_NODES = core.cache_bytes(3) // 1024
 class Grouping:
     """What is known so far of one pattern's rows. Every answer depends on the pattern alone."""
 
-    def __init__(self, rows: int, cols: int, nnz: int) -> None:
+    def __init__(self, rows: int, cols: int, nnz: int, thorough: bool = False) -> None:
+        """With `thorough`, the order of the rows is the same whatever caches this CPU has."""
         self._cols = cols
+        self._rounds = _ROUNDS if thorough or cols >= _FAR_NODES else _ROUNDS_IF_NEAR
         self._possible = 0 < max(rows, cols) <= nnz
         self._often_read = nnz >= _LEAST_READS * cols
         self._sharing: tuple[float, float] | None = None
@@ -75,7 +78,7 @@ class Grouping:
         elif height > 1:
             self._group(rows, height)
         else:
-            rounds = _ROUNDS if self._sampled(rows)[0] >= _LEAST_SHARING else _ROUNDS_IF_FAINT
+            rounds = self._rounds if self._sampled(rows)[0] >= _LEAST_SHARING else _ROUNDS_IF_FAINT
             self._orders[1] = rows().order_rows(rounds, torch.get_num_threads())
         return self._orders[height]
 
