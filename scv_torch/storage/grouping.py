@@ -21,7 +21,8 @@ _LEAST_SHARING = 0.08
 # How many times more than by chance they must share for the graph to have communities.
 _LEAST_LEAD = 1.5
 # Later rounds find large communities, which matter only where the features come from memory.
-_ROUNDS_IF_NEAR, _ROUNDS, _ROUNDS_IF_FAINT = 5, 7, 14
+_ROUNDS_IF_FEW, _ROUNDS, _ROUNDS_IF_FAINT = 5, 7, 14
+_FEW_NODES = 1 << 15
 # Meshes, crawls and batches of graphs are numbered better than any order that is found. Such an
 # order's gain is below this; in a tie it still wins, because it makes fuller vectors.
 _LEAST_GAIN = 0.9
@@ -35,9 +36,9 @@ class Grouping:
     """What is known so far of one pattern's rows. Every answer depends on the pattern alone."""
 
     def __init__(self, rows: int, cols: int, nnz: int, thorough: bool = False) -> None:
-        """With `thorough`, the order of the rows is the same whatever caches this CPU has."""
+        """With `thorough`, a graph of few nodes gets as many rounds as a large one."""
         self._cols = cols
-        self._rounds = _ROUNDS if thorough or cols >= _FAR_NODES else _ROUNDS_IF_NEAR
+        self._rounds = _ROUNDS if thorough or cols >= _FEW_NODES else _ROUNDS_IF_FEW
         self._possible = 0 < max(rows, cols) <= nnz
         self._often_read = nnz >= _LEAST_READS * cols
         self._sharing: tuple[float, float] | None = None
