@@ -53,7 +53,9 @@ def probes(tmp_path, monkeypatch):
 
 
 def page_faults(probes, recycled):
-    (count,) = process.run(probes.page_faults, GRAPH, Options(), allocator.variables(recycled))
+    # Always in a child: even by default, glibc reuses the gaps that earlier tests left in our heap.
+    variables = {**allocator.variables(recycled), "CHILD": "1"}
+    (count,) = process.run(probes.page_faults, GRAPH, Options(), variables)
     return count
 
 
