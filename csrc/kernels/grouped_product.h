@@ -71,8 +71,7 @@ class GroupedProduct : ProductKernel<T> {
     const R sign = this->sign_;
     for (int64_t done = 0; done < last_pass + N * L; done += N * L) {
       const int64_t f = smaller(done, last_pass);
-      Rows<T> part = x.from_column(f);
-      part.distant = part.ragged = false;  // Known, but not to the compiler.
+      const Rows<T> part = x.from_column(f);
       Cursor at{layout_.col.data() + band.first, this->weights_.from(band.first)};
       for (const int32_t* word = band.strips.data(); word < end; word += Strip::words(1)) {
         const Strip strip{word, 1};
@@ -80,7 +79,10 @@ class GroupedProduct : ProductKernel<T> {
         SCV_UNROLL
         for (int v = 0; v < N; ++v) sum[v] = broadcast(R(Reduction::kIdentity));
         for (const int32_t* const last = at.col + strip.vectors(1); at.col != last; ++at.col) {
-          part.prefetch(at.col[16], N * L);
+          // Every other line, since the CPU fetches the one between.
+          const T* later = part.data + at.col[8] * part.stride;
+          SCV_UNROLL
+          for (int i = 0; i < N * L; i += 128 / sizeof(T)) __builtin_prefetch(later + i, 0, 3);
           const T* source = part[*at.col];
           SCV_UNROLL
           for (int v = 0; v < N; ++v) {
@@ -131,7 +133,7 @@ class GroupedProduct : ProductKernel<T> {
   template <int H, int N, class Done>
   SCV_INLINE Cursor accumulate(Strip strip, Cursor at, const Rows<T> x, const Done& done) const {
     Vector<T> sum[H][N];
-    constexpr int kAhead = N * L * sizeof(T) > 128 ? 16 : 32;
+    constexpr int kAhead = N * L * sizeof(T) >= 128 ? 16 : 32;
     const int64_t weight_step = this->weights_.step();
     const R sign = this->sign_;
     SCV_UNROLL
