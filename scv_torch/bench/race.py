@@ -1,11 +1,12 @@
 """The one way in which contenders are timed against each other.
 
 1. Every contender runs once, and its result is compared with that of the first.
-2. They then take turns in rounds, in rotating order, until the time budget is spent, and for at
-   least three rounds. A contender's time is the median of its rounds. A peer that takes long, and
-   over five times as long as the best peer, stops after one round and is marked.
-3. In its turn a quick contender runs a short burst, after one untimed call. That call refills the
-   caches and wakes the thread pool, so nobody pays for, or gains from, whoever ran before.
+2. They then take turns in rounds until the time budget is spent, and for at least three rounds. A
+   contender's time is the median of its rounds. A peer that takes long, and over five times as
+   long as the best peer, stops after one round and is marked.
+3. In its turn a quick contender runs a short burst, after one untimed call that refills the caches
+   and wakes the thread pool. Whoever ran before still shows in the next few calls, so the order
+   changes from round to round, and each contender follows each other one equally often.
 
 Every timed call computes its result afresh and allocates its own output.
 """
@@ -73,8 +74,7 @@ def race(
     for number in range(MAX_ROUNDS if running else 0):
         if number >= MIN_ROUNDS and time.perf_counter() > deadline:
             break
-        start = number % len(running)
-        for contender in running[start:] + running[:start]:
+        for contender in _order_of_round(running, number):
             samples = timings[contender.name].samples
             if len(samples) <= number:
                 samples.append(_take_turn(contender, estimates[contender.name]))
@@ -185,6 +185,14 @@ def _time_call(contender: Contender) -> float:
     start = time.perf_counter()
     contender.call(*arguments)
     return time.perf_counter() - start
+
+
+def _order_of_round(running: list[Contender], number: int) -> list[Contender]:
+    """A row of a balanced Latin square (Williams, 1949). An odd size needs its mirror image too."""
+    count = len(running)
+    steps = [(place + 1) // 2 if place % 2 else -place // 2 for place in range(count)]
+    order = [running[(number + step) % count] for step in steps]
+    return order[::-1] if count % 2 and number // count % 2 else order
 
 
 def _take_turn(contender: Contender, estimate: float) -> float:

@@ -1,3 +1,5 @@
+import itertools
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
@@ -30,6 +32,16 @@ def test_contenders_take_turns_for_three_rounds_after_the_check(clock):
     assert "".join(clock.calls) == "ab" + "ab" + "ba" + "ab"
     assert timings["a"].samples == [0.25] * 3
     assert method.speedups(timings, "b", {"vs a": ["a"], "vs nobody": []}) == {"vs a": 2.0}
+
+
+@pytest.mark.parametrize("names", ["abc", "abcd", "abcde"])
+def test_each_contender_follows_each_other_one_equally_often(clock, monkeypatch, names):
+    count = len(names)
+    monkeypatch.setattr(method, "MAX_ROUNDS", 2 * count)
+    race([clock.contender(name, 0.25) for name in names], budget=100)
+    rounds = [clock.calls[start:][:count] for start in range(count, len(clock.calls), count)]
+    pairs = Counter(pair for calls in rounds for pair in itertools.pairwise(calls))
+    assert pairs == dict.fromkeys(itertools.permutations(names, 2), 2)
 
 
 def test_the_budget_buys_more_rounds_and_quick_calls_run_in_bursts(clock):
