@@ -105,12 +105,8 @@ class WeightGradientKernel {
   __attribute__((noinline)) void add_dense(int64_t begin, int64_t rows, const float* panel,
                                            float* sums, bool prefetch) const {
     const float* block = x_.data + begin * x_.stride;
-    // The hardware cannot foresee a walk down columns, so each tile fetches its share of the
-    // next block.
-    const int64_t share = kBlockRows * kTileRows;
     for (int64_t input = 0; input < inputs_; input += kTileRows) {
-      const float* next = block + kBlockRows * (x_.stride + input);
-      for (int64_t i = 0; prefetch && i < share; i += 16) __builtin_prefetch(next + i, 0, 2);
+      if (prefetch) prefetch_share(begin + kBlockRows, input);
       const float* a[kTileRows];
       SCV_UNROLL
       for (int m = 0; m < kTileRows; ++m) a[m] = block + smaller(input + m, inputs_ - 1);
@@ -123,6 +119,23 @@ class WeightGradientKernel {
         for (int v = 0; v < N; ++v) store(to + v * kFloats, load(to + v * kFloats) + sum[m][v]);
       }
     }
+  }
+
+  // The hardware cannot foresee a walk down columns, nor the jump between rows that lie apart, as
+  // one head's do. So each tile fetches its share of the next block, which starts at row `first`.
+  SCV_INLINE void prefetch_share(int64_t first, int64_t input) const {
+    const auto fetch = [](const float* from, int64_t count) SCV_INLINE_LAMBDA {
+      for (int64_t i = 0; i < count; i += 16) __builtin_prefetch(from + i, 0, 2);
+    };
+    const auto fetch_rows = [&](const Rows<float>& matrix, int64_t width) SCV_INLINE_LAMBDA {
+      const int64_t end = first + kBlockRows * smaller(input + kTileRows, inputs_) / inputs_;
+      for (int64_t row = first + kBlockRows * input / inputs_; row < end; ++row) {
+        fetch(matrix.data + row * matrix.stride, width + 15);  // It may start inside a line.
+      }
+    };
+    if (gradient_.stride > outputs_) fetch_rows(gradient_, outputs_);
+    if (x_.stride > inputs_) return fetch_rows(x_, inputs_);
+    fetch(x_.data + first * x_.stride + kBlockRows * input, kBlockRows * kTileRows);
   }
 
   const int64_t rows_, inputs_, width_, outputs_;

@@ -268,6 +268,15 @@ def test_linear(rows, inputs, outputs, density):
         assert_close(*pair)
 
 
+@pytest.mark.parametrize("inputs", [1, 7, 130])
+def test_linear_on_the_rows_of_one_head(inputs):
+    x, gradient = torch.randn(900, 3, inputs)[:, 2], torch.randn(900, 3, 70)[:, 2]
+    weight = torch.randn(70, inputs, requires_grad=True)
+    out = linear(x, weight)
+    assert_close(out.detach(), x @ weight.detach().t())
+    assert_close(torch.autograd.grad(out, weight, gradient)[0], gradient.t() @ x)
+
+
 def test_results_too_large_for_the_cache():
     """They are written with streaming stores."""
     rows = machine()["l3_bytes"] // (8 * 4 * 64) + 100
