@@ -150,7 +150,14 @@ def apply_mask(mask: _Array, scale: float, x: _Array, out: _Array, threads: int,
 def sum_columns(a: _Array, b: _Array, centre: _Array, out: _Array, threads: int, /) -> None: ...
 def map_columns(a: _Array, b: _Array, factors: _Array, out: _Array, threads: int, /) -> None: ...
 def direct_sum(
-    edge_index: _Array, weight: _Array, x: _Array, out: _Array, mean: bool, transposed: bool, /
+    edge_index: _Array,
+    weight: _Array,
+    x: _Array,
+    out: _Array,
+    mean: bool,
+    transposed: bool,
+    threads: int,
+    /,
 ) -> None: ...
 
 class NodeSet:

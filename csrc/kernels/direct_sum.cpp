@@ -1,4 +1,4 @@
-// Sums along an edge list as it is given, on one thread, for graphs too small to repay a layout.
+// Sums along an edge list as it is given, for graphs too small to repay a layout.
 // It adds in the order of the edges and rounds where torch's scatter does, so the bits are PyG's.
 #include <stdexcept>
 
@@ -6,6 +6,9 @@
 
 namespace scv::SCV_ISA {
 namespace {
+
+// A thread's least share, in edges x features. Each one reads every edge, so few of them pay.
+constexpr int64_t kLeastShare = 1 << 15, kMostThreads = 8;
 
 int64_t checked_node(int64_t node, int64_t count) {
   if (uint64_t(node) >= uint64_t(count)) throw std::out_of_range("an edge names a missing node");
@@ -34,18 +37,23 @@ void divide_by_degree(const DirectSum& args, const Dense& from, const Dense& to)
   }
 }
 
+// Computes rows [begin, end) of `out`.
 template <class T>
-void add_along_edges(const DirectSum& args, const Dense x, const Dense out) {
+void add_along_edges(const DirectSum& args, const Dense x, const Dense out, int64_t begin,
+                     int64_t end) {
   const int64_t* reads = args.transposed ? args.target : args.source;
   const int64_t* writes = args.transposed ? args.source : args.target;
   const T* weights = static_cast<const T*>(args.weights);
-  for (int64_t row = 0; row < out.rows; ++row) {
-    std::memset(out.row<T>(row), 0, out.width * sizeof(T));
+  for (int64_t row = begin; row < end; ++row) {
+    update_row(out.row<T>(row), out.row<T>(row), out.width,
+               [](Vector<T>, Vector<T>) SCV_INLINE_LAMBDA { return Vector<T>{}; });
   }
-  for (int64_t e = 0; e < args.edges; ++e) {
+  for (int64_t e = 0, edges = args.edges; e < edges; ++e) {
+    const int64_t row = checked_node(writes[e], out.rows);
+    if (uint64_t(row - begin) >= uint64_t(end - begin)) continue;
     const T* from = x.row<T>(checked_node(reads[e], x.rows));
     const T weight = weights ? weights[e] : 1;
-    update_row(from, out.row<T>(checked_node(writes[e], out.rows)), x.width,
+    update_row(from, out.row<T>(row), x.width,
                [&](Vector<T> value, Vector<T> sum) SCV_INLINE_LAMBDA {
                  value *= weight;
                  keep_in_register(value);  // Not fused with the addition.
@@ -56,7 +64,7 @@ void add_along_edges(const DirectSum& args, const Dense x, const Dense out) {
 
 }  // namespace
 
-void direct_sum(const DirectSum& args) {
+void direct_sum(const DirectSum& args, int threads) {
   with_real_type(args.dtype, [&](auto zero) {
     using T = decltype(zero);
     Dense x = args.x;
@@ -65,7 +73,12 @@ void direct_sum(const DirectSum& args) {
       x.data = divided.as<T>(), x.stride = x.width;
       divide_by_degree<T>(args, args.x, x);
     }
-    add_along_edges<T>(args, x, args.out);
+    // As torch divides the rows, so that each core finds those of the steps around in its cache.
+    const int64_t rows = args.out.rows, worth = args.edges * x.width / kLeastShare + 1;
+    const int64_t parts = smaller(smaller(threads, kMostThreads), worth);
+    parallel_for(parts, threads, [&](int64_t part, int) {
+      add_along_edges<T>(args, x, args.out, rows * part / parts, rows * (part + 1) / parts);
+    });
     if (args.mean && !args.transposed) divide_by_degree<T>(args, args.out, args.out);
   });
 }

@@ -158,7 +158,7 @@ struct Kernels {
   void (*sum_columns)(const ColumnSums&, int threads);
   void (*map_columns)(const ColumnMap&, int threads);
   void (*edge_pass)(const EdgeWalk&, const EdgeProgram&, const EdgePass&, int threads);
-  void (*direct_sum)(const DirectSum&);
+  void (*direct_sum)(const DirectSum&, int threads);
 };
 
 // The instruction sets that this CPU can run, slowest first.

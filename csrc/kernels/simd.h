@@ -65,11 +65,14 @@ SCV_INLINE Vector<R> broadcast(R value) {
 // would take a register for each.
 SCV_INLINE void hide(const char*& address) { asm volatile("" : "+r"(address)); }
 
-// Stops the compiler from loading a vector again for each of its uses.
+// Stops the compiler from loading a vector again for each of its uses, or fusing the step that made
+// it with the next.
 template <class V>
 SCV_INLINE void keep_in_register([[maybe_unused]] V& value) {
 #if defined(__x86_64__)
   asm("" : "+v"(value));
+#elif defined(__aarch64__)
+  asm("" : "+w"(value));
 #endif
 }
 

@@ -79,13 +79,14 @@ void map_columns(const Array& a, const MaybeArray& b, const Array& factors, cons
 }
 
 void direct_sum(const Array& edge_index, const MaybeArray& weight, const Array& x, const Array& out,
-                bool mean, bool transposed) {
+                bool mean, bool transposed, int threads) {
   const Dense edges = dense(edge_index, "edge_index", nb::dtype<int64_t>(), 2, kAny);
   const Dense input = dense(x, "x", x.dtype(), kAny, kAny);
   require(input.width > 0, "x", "has no features");
   kernels().direct_sum({real_dtype_of(x), edges.width, edges.row<int64_t>(0), edges.row<int64_t>(1),
                         dense(weight, "weight", x.dtype(), 1, edges.width).data, input,
-                        dense(out, "out", x.dtype(), kAny, input.width), mean, transposed});
+                        dense(out, "out", x.dtype(), kAny, input.width), mean, transposed},
+                       checked(threads));
 }
 
 }  // namespace
@@ -99,7 +100,8 @@ void bind_dense(nb::module_& module) {
   module.def("apply_mask", apply_mask, arg, arg, nb::arg().none(), arg, arg, ReleaseGil());
   module.def("sum_columns", sum_columns, arg, nb::arg().none(), arg, arg, arg, ReleaseGil());
   module.def("map_columns", map_columns, arg, nb::arg().none(), arg, arg, arg, ReleaseGil());
-  module.def("direct_sum", direct_sum, arg, nb::arg().none(), arg, arg, arg, arg, ReleaseGil());
+  module.def("direct_sum", direct_sum, arg, nb::arg().none(), arg, arg, arg, arg, arg,
+             ReleaseGil());
 }
 
 }  // namespace scv::python

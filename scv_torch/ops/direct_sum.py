@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack
 
 from scv_torch._compat import is_batched
 from scv_torch._native import core, share
@@ -23,7 +25,8 @@ def _kernel(
     edge_index: Tensor, x: Tensor, weight: Tensor | None, mean: bool, transposed: bool, rows: int
 ) -> Tensor:
     out = x.new_empty(rows, x.size(1))
-    core.direct_sum(share(edge_index), share(weight), share(x), share(out), mean, transposed)
+    arrays = share(edge_index), share(weight), share(x), to_dlpack(out)
+    core.direct_sum(*arrays, mean, transposed, torch.get_num_threads())
     return out
 
 

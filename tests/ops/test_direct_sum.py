@@ -33,6 +33,30 @@ def test_it_has_the_bits_of_a_gather_and_a_scatter(
     torch.testing.assert_close(*results, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.parametrize("threads", [2, 3, 11])
+@pytest.mark.parametrize("targets", [1, 7, 500])
+def test_threads_change_no_bit(set_threads, threads, targets):
+    edge_index, weight = random_edges(300, 6000, targets), torch.randn(6000)
+    x, gradient = torch.randn(300, 45, requires_grad=True), torch.randn(targets, 45)
+    results = []
+    for count in (1, threads):
+        set_threads(count)
+        out = direct_sum(edge_index, x, weight, True, targets)
+        results.append((out, *torch.autograd.grad(out, x, gradient)))
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("node", [-1, 300])
+def test_any_thread_may_meet_a_missing_node(set_threads, side, node):
+    set_threads(3)
+    edge_index = random_edges(300, 6000)
+    edge_index[:, -1] = 299
+    edge_index[side, -1] = node
+    with pytest.raises(IndexError, match="missing node"):
+        direct_sum(edge_index, torch.randn(300, 45), None, False, 300)
+
+
 @pytest.mark.parametrize("mean", [False, True])
 def test_second_derivatives(mean):
     edge_index, weight = random_edges(6, 14, 5), torch.rand(14, dtype=torch.float64)
