@@ -295,12 +295,10 @@ GroupedLayout::GroupedLayout(const RowSorted& rows, const RowOrder* order, Tilin
       tiles > kMaxTilesAcross || (tiling.tile_size & (tiling.tile_size - 1))) {
     throw std::invalid_argument("the height, the tiles or the number of bands is out of range");
   }
+  if (order) order->require_of(rows);
   std::vector<int32_t> own_order(order ? 0 : rows.filled());
   std::iota(own_order.begin(), own_order.end(), 0);
   const std::vector<int32_t>& members = order ? order->at : own_order;
-  if (int64_t(members.size()) != rows.filled()) {
-    throw std::invalid_argument("the order is that of another matrix");
-  }
   const int64_t cost = shape.nnz + kRowCost * shape.rows;
   const int64_t least = cost < kCheapestToShare ? kCheapestToShare : kCheapestBand;
   const int64_t budget = std::clamp(cost / tiling.bands + 1, least, kMaxGroupsPerBand);

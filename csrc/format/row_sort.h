@@ -1,6 +1,7 @@
 // Collecting each row's edges: the first step of building a layout.
 #pragma once
 
+#include <stdexcept>
 #include <vector>
 
 #include "format/edge_list.h"
@@ -35,11 +36,18 @@ struct RowSorted {
   // A longer row, a hub, is too much for one task. The limit does not depend on the number of
   // threads, so that the order of additions does not either.
   int64_t hub_length() const { return shape.nnz / 128 > 4096 ? shape.nnz / 128 : 4096; }
+  bool is_hub(int64_t i) const { return length(i) > hub_length(); }
 };
 
 // A permutation of the non-empty rows, each named by its position in RowSorted::row.
 struct RowOrder {
   std::vector<int32_t> at;
+
+  void require_of(const RowSorted& rows) const {
+    if (int64_t(at.size()) != rows.filled()) {
+      throw std::invalid_argument("the order is that of another matrix");
+    }
+  }
 };
 
 // Takes memory linear in the edges, however many rows there are.

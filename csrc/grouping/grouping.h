@@ -43,13 +43,6 @@ inline void require_groupable(const RowSorted& rows) {
   }
 }
 
-inline void require_order_of(const RowSorted& rows, const RowOrder& order) {
-  require_groupable(rows);
-  if (int64_t(order.at.size()) != rows.filled()) {
-    throw std::invalid_argument("the order is that of another matrix");
-  }
-}
-
 // Well-mixed bits for a number, in place of a random generator (the SplitMix64 finaliser).
 inline uint64_t scrambled(uint64_t bits) {
   bits = (bits + 1) * 0x9e3779b97f4a7c15;

@@ -162,11 +162,12 @@ class Grouper {
 }  // namespace
 
 RowGroups group_rows(const RowSorted& rows, const RowOrder& order, int height, int threads) {
-  require_order_of(rows, order);
+  require_groupable(rows);
+  order.require_of(rows);
   if (height < 1 || height > kWindow) throw std::invalid_argument("the height is out of range");
   RowGroups groups{order, 1};
   int64_t count = rows.filled(), nonzeros = rows.shape.nnz;
-  for (; count > 0 && rows.length(order.at[count - 1]) > rows.hub_length(); --count) {
+  for (; count > 0 && rows.is_hub(order.at[count - 1]); --count) {
     nonzeros -= rows.length(order.at[count - 1]);
   }
   const int64_t window = kWindow / height * height;

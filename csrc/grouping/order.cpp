@@ -179,7 +179,7 @@ std::vector<Site> place_rows(const RowSorted& rows, int rounds, int threads) {
   std::vector<Site> sites;
   sites.reserve(rows.filled());
   for (int32_t i = 0; i < rows.filled(); ++i) {
-    if (rows.length(i) <= rows.hub_length()) sites.push_back({{}, i});
+    if (!rows.is_hub(i)) sites.push_back({{}, i});
   }
   for (int round = 1; round <= rounds; ++round) {
     forth.move_points(from, to);
@@ -249,6 +249,14 @@ int64_t halve(Site* sites, int64_t count) {
   return front == 0 || front == count ? count / 2 : front;
 }
 
+// Completes an order of the other rows.
+RowOrder with_hubs_last(RowOrder order, const RowSorted& rows) {
+  for (int32_t i = 0; i < rows.filled(); ++i) {
+    if (rows.is_hub(i)) order.at.push_back(i);
+  }
+  return order;
+}
+
 }  // namespace
 
 RowOrder order_rows(const RowSorted& rows, int rounds, int threads) {
@@ -275,18 +283,16 @@ RowOrder order_rows(const RowSorted& rows, int rounds, int threads) {
   RowOrder order;
   order.at.reserve(rows.filled());
   for (const Site& site : sites) order.at.push_back(site.row);
-  for (int32_t i = 0; i < rows.filled(); ++i) {
-    if (rows.length(i) > rows.hub_length()) order.at.push_back(i);
-  }
-  return order;
+  return with_hubs_last(std::move(order), rows);
 }
 
 RowOrder own_order(const RowSorted& rows) {
-  RowOrder order{std::vector<int32_t>(rows.filled())};
-  std::iota(order.at.begin(), order.at.end(), 0);
-  std::stable_partition(order.at.begin(), order.at.end(),
-                        [&](int32_t i) { return rows.length(i) <= rows.hub_length(); });
-  return order;
+  RowOrder order;
+  order.at.reserve(rows.filled());
+  for (int32_t i = 0; i < rows.filled(); ++i) {
+    if (!rows.is_hub(i)) order.at.push_back(i);
+  }
+  return with_hubs_last(std::move(order), rows);
 }
 
 }  // namespace scv

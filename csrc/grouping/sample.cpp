@@ -52,7 +52,7 @@ Reads reads_around(const RowSorted& rows, const RowOrder* order, int64_t place) 
   Reads reads;
   for (int64_t at = first; at < first + count; ++at) {
     const int64_t i = order ? order->at[at] : at;
-    if (rows.length(i) > rows.hub_length()) continue;
+    if (rows.is_hub(i)) continue;
     reads.nonzeros += rows.length(i);
     for (const Entry *entry = rows.begin(i), *end = rows.end(i); entry < end; ++entry) {
       const int32_t col = entry->col, run = seen[col >> 3], bit = 1 << (col & 7);
@@ -107,7 +107,8 @@ Sharing sample_sharing(const RowSorted& rows) {
 }
 
 double sample_gain(const RowSorted& rows, const RowOrder& order, int threads) {
-  require_order_of(rows, order);
+  require_groupable(rows);
+  order.require_of(rows);
   const int64_t count = std::clamp(rows.filled() / (16 * kWindow), kFewestWindows, kMostWindows);
   std::vector<Reads> own(count), ordered(count);
   // Both windows lie around the same row, so that they sample the same parts of the graph.

@@ -94,7 +94,7 @@ class SCVAggregation(Aggregation):
         """Whether a call would only check its arguments and take the default schedule."""
         if (Aggregation.__call__, Module.__call__, type(self).forward) != _UNPATCHED:
             return False
-        return self._own_schedule == self._scv.schedule == "auto" and not has_hooks(self)
+        return self.schedule == "auto" and not has_hooks(self)
 
     def forward(
         self,

@@ -33,7 +33,7 @@ def is_narrow(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     """Whether a call may need a gradient through an int32 index."""
     if not is_grad_enabled():
         return False
-    for each in (*args, *kwargs.values()) if kwargs else args:
+    for each in (*args, *kwargs.values()):
         if isinstance(each, Tensor):
             index = each.crow_indices() if each.layout == sparse_csr else each
             if index.dtype == int32:

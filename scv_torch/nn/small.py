@@ -52,8 +52,7 @@ def largest_if_small(layer: Any, inputs: tuple[Any, ...]) -> int:
             edges += shape[1] if len(shape) == 2 and shape[0] == 2 else 0
         elif shape[0] and (own_rows := shape[-2]):
             own_width = shape[1] if len(shape) == 2 else shape.numel() // own_rows
-            width = own_width if own_width > width else width
-            rows = own_rows if own_rows > rows else rows
+            width, rows = max(width, own_width), max(rows, own_rows)
     settings, base, least = layer.__dict__, type(layer)._scv_path_base, LEAST_WORK
     if base is not None:
         if base is RGCNConv and layer.num_relations > _MOST_RELATIONS:

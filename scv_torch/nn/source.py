@@ -68,7 +68,7 @@ class Source:
         file = function.__code__.co_filename if isinstance(function, FunctionType) else ""
         is_pygs = file.startswith(_PYG) or file in self._generated
         home = sys.modules.get(function.__globals__.get("__name__")) if file else None
-        if not (is_pygs or file.startswith(_TORCH)) or not _is_home(home, function):
+        if not (is_pygs or is_stock(function)) or not _is_home(home, function):
             self.foreign = self.foreign or f"{name} is overridden"
             return
         for wrapped in _enclosed(function):
