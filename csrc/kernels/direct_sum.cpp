@@ -51,7 +51,7 @@ void add_along_edges(const DirectSum& args, const Dense x, const Dense out, int6
   for (int64_t e = 0, edges = args.edges; e < edges; ++e) {
     const int64_t row = checked_node(writes[e], out.rows);
     if (uint64_t(row - begin) >= uint64_t(end - begin)) continue;
-    const T* from = x.row<T>(checked_node(reads[e], x.rows));
+    const T* from = x.row<T>(checked_node(reads ? reads[e] : e, x.rows));
     const T weight = weights ? weights[e] : 1;
     update_row(from, out.row<T>(row), x.width,
                [&](Vector<T> value, Vector<T> sum) SCV_INLINE_LAMBDA {

@@ -115,8 +115,8 @@ struct EdgePass {
 struct DirectSum {
   DType dtype;
   int64_t edges;
-  const int64_t *source, *target;
-  const void* weights;  // Optional.
+  const int64_t *source, *target;  // Without sources, x has a row for each edge.
+  const void* weights;             // Optional.
   Dense x, out;
   bool mean, transposed;
 };

@@ -78,12 +78,16 @@ void map_columns(const Array& a, const MaybeArray& b, const Array& factors, cons
                         checked(threads));
 }
 
+// `edge_index` has both ends of each edge, or only the targets of the rows of x.
 void direct_sum(const Array& edge_index, const MaybeArray& weight, const Array& x, const Array& out,
                 bool mean, bool transposed, int threads) {
-  const Dense edges = dense(edge_index, "edge_index", nb::dtype<int64_t>(), 2, kAny);
-  const Dense input = dense(x, "x", x.dtype(), kAny, kAny);
+  const bool has_sources = edge_index.ndim() == 2;
+  require(has_sources || !transposed, "edge_index", "has no sources");
+  const Dense edges = dense(edge_index, "edge_index", nb::dtype<int64_t>(), 1 + has_sources, kAny);
+  const Dense input = dense(x, "x", x.dtype(), has_sources ? kAny : edges.width, kAny);
   require(input.width > 0, "x", "has no features");
-  kernels().direct_sum({real_dtype_of(x), edges.width, edges.row<int64_t>(0), edges.row<int64_t>(1),
+  const int64_t* source = has_sources ? edges.row<int64_t>(0) : nullptr;
+  kernels().direct_sum({real_dtype_of(x), edges.width, source, edges.row<int64_t>(has_sources),
                         dense(weight, "weight", x.dtype(), 1, edges.width).data, input,
                         dense(out, "out", x.dtype(), kAny, input.width), mean, transposed},
                        checked(threads));

@@ -16,7 +16,7 @@ from torch_geometric.nn.aggr import (
 )
 
 from scv_torch._compat import has_hooks, is_jit_tracing
-from scv_torch.nn import dense
+from scv_torch.nn import dense, small
 from scv_torch.nn.indices import wide
 from scv_torch.nn.lazy.call import compute_attributes
 from scv_torch.nn.lazy.message import LazyMessage, Unsupported, gathered, open_recipe
@@ -25,7 +25,7 @@ from scv_torch.nn.products import Products, note_kernel, plain_index
 from scv_torch.nn.proof import Claim, difference, noise
 from scv_torch.nn.source import is_stock
 from scv_torch.nn.state import State
-from scv_torch.ops import segment
+from scv_torch.ops import direct_scatter, observe, segment
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.product import checked_reduction
 from scv_torch.ops.segment import is_worth_converting
@@ -40,6 +40,7 @@ REDUCTIONS = {
     MinAggregation: "min",
 }
 _FEW_MESSAGES = "PyG's scatter, because the messages are few or narrow"
+_SUMMED_DIRECTLY = "messages summed straight from their index: it is too small to be worth sorting"
 
 
 class SCVAggregation(Aggregation):
@@ -82,10 +83,8 @@ class SCVAggregation(Aggregation):
         if not is_dynamo_compiling() and type(x) is type(index) is Tensor and ptr is None:
             few = x.is_cpu and not is_jit_tracing() and x.numel() < segment.FEWEST_NUMBERS
             if few and type(dim_size) is int and not kwargs and self.only_forwards():
-                self._scv.last_run = _FEW_MESSAGES
-                note_kernel(_FEW_MESSAGES)
                 try:
-                    return self._left_to_pyg(x, index, None, dim_size, dim)
+                    return self._reduce_few(x, index, dim_size, dim)
                 except (IndexError, RuntimeError, ValueError):
                     pass  # PyG words the error.
         return super().__call__(x, index, ptr, dim_size, dim, **kwargs)
@@ -139,9 +138,30 @@ class SCVAggregation(Aggregation):
             out, note = dense.run(False, self._run, x, plain_index(index), dim_size, dim % x.dim())
         if out is None:
             out = self._left_to_pyg(gathered(x), index, ptr, dim_size, dim)
+        self._report(note)
+        return out
+
+    def _reduce_few(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor:
+        pays = not x.requires_grad or x.numel() >= direct_scatter.FEWEST_WITH_GRADIENT
+        out = dense.run(False, self._summed_directly, x, index, rows, dim) if pays else None
+        if out is None:
+            self._report(_FEW_MESSAGES)
+            return self._left_to_pyg(x, index, None, rows, dim)
+        self._report(_SUMMED_DIRECTLY)
+        if (layer := small.running_layer.get()) is not None:
+            layer._scv.last_run = _SUMMED_DIRECTLY
+        return out
+
+    def _summed_directly(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor | None:
+        if self.reduction not in ("sum", "mean") or observe.observers:
+            return None
+        if not direct_scatter.takes(x, index, dim) or self.doubt():
+            return None
+        return direct_scatter.direct_scatter(x, index, self.reduction == "mean", rows)
+
+    def _report(self, note: str) -> None:
         self._scv.last_run = note
         note_kernel(note)
-        return out
 
     def _left_to_pyg(
         self, x: Tensor, index: Tensor | None, ptr: Tensor | None, dim_size: int | None, dim: int

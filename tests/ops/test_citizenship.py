@@ -89,6 +89,9 @@ def opcheck_cases(handle):
         "linear": [(torch.randn(70, 3, requires_grad=True), torch.randn(2, 3, requires_grad=True))],
         "linear_weight_gradient": [(torch.randn(70, 3), torch.randn(70, 2))],
         "edge_pass": [(handle, programs.forward(gather, "max", True), [x], 5, 6, 14)],
+        "direct_scatter": [
+            (doubles(14, 2, 3), random_edges(6, 14, 5)[1], mean, 5) for mean in (False, True)
+        ],
         "direct_sum": [
             (random_edges(6, 14, 5), doubles(6, 4), plain(14), False, False, 5),
             (random_edges(6, 14, 5), doubles(5, 4), None, True, True, 6),
