@@ -256,6 +256,27 @@ void check_attention(const Case& c, const Case& transposed) {
   to_target.expect_equal(right_target, "attention's gradient for targets");
 }
 
+// Without `from_sources`, x has a row for each edge.
+void check_direct_sum(const Case& c, bool from_sources) {
+  const auto [rows, cols, nnz] = c.edges.shape;
+  const std::vector<int64_t> source(c.edges.col.data(), c.edges.col.data() + nnz);
+  const std::vector<int64_t> target(c.edges.row.data(), c.edges.row.data() + nnz);
+  const DType dtype = below(2) ? DType::kFloat32 : DType::kFloat64;
+  const int64_t width = one_of({1, 7, 16, 45});
+  const Matrix x(dtype, from_sources ? cols : nnz, width), weight(dtype, 1, nnz);
+  const Matrix out(dtype, rows, width);
+  kernels().direct_sum({dtype, nnz, from_sources ? source.data() : nullptr, target.data(),
+                        weight.view.data, x.view, out.view, false, false},
+                       c.threads);
+  Table right(rows, width);
+  for (int64_t e = 0; e < nnz; ++e) {
+    for (int64_t f = 0; f < width; ++f) {
+      right(target[e], f) += weight(0, e) * x(from_sources ? source[e] : e, f);
+    }
+  }
+  out.expect_equal(right, "direct sum");
+}
+
 void check_linear(int threads) {
   const int64_t rows = one_of({1, 50, 500}), inputs = one_of({1, 19, 70}),
                 outputs = one_of({1, 20, 131});
@@ -302,6 +323,7 @@ int main(int argc, char** argv) {
         check_product_gradients(c, c.vectors(), transposed.vectors());
         check_attention(c, transposed);
         check_linear(c.threads);
+        check_direct_sum(c, below(2));
       } catch (const std::exception& error) {
         std::printf("%s, round %d: wrong %s\n", name.c_str(), round, error.what());
         return 1;
