@@ -7,8 +7,8 @@
 namespace scv::SCV_ISA {
 namespace {
 
-// A thread's least share, in edges x features. Each one reads every edge, so few of them pay.
-constexpr int64_t kLeastShare = 1 << 15, kMostThreads = 8;
+// The edges x features for which one more thread pays. Each reads every edge, so few of them do.
+constexpr int64_t kWorkPerThread = 1 << 15, kMostThreads = 8;
 
 int64_t checked_node(int64_t node, int64_t count) {
   if (uint64_t(node) >= uint64_t(count)) throw std::out_of_range("an edge names a missing node");
@@ -73,8 +73,8 @@ void direct_sum(const DirectSum& args, int threads) {
       x.data = divided.as<T>(), x.stride = x.width;
       divide_by_degree<T>(args, args.x, x);
     }
-    // As torch divides the rows, so that each core finds those of the steps around in its cache.
-    const int64_t rows = args.out.rows, worth = args.edges * x.width / kLeastShare + 1;
+    // The rows are split as torch splits them, so they stay in one core's cache from step to step.
+    const int64_t rows = args.out.rows, worth = args.edges * x.width / kWorkPerThread + 1;
     const int64_t parts = smaller(smaller(threads, kMostThreads), worth);
     parallel_for(parts, threads, [&](int64_t part, int) {
       add_along_edges<T>(args, x, args.out, rows * part / parts, rows * (part + 1) / parts);

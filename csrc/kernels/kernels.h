@@ -118,7 +118,7 @@ struct DirectSum {
   const int64_t *source, *target;  // Without sources, x has a row for each edge.
   const void* weights;             // Optional.
   Dense x, out;
-  bool mean, transposed;
+  bool mean, transposed;  // Only with sources can it be transposed.
 };
 
 // The product and its gradients, which run on either layout.

@@ -10,7 +10,7 @@ namespace scv::SCV_ISA {
 class WeightGradientKernel {
   // A non-zero loads and stores a row of sums, which the dense product keeps in registers.
   static constexpr double kSparseBelow = 0.15;
-  static constexpr int64_t kBlockRows = 96;
+  static constexpr int64_t kBlockRows = 96, kLine = 64 / sizeof(float);
 
  public:
   WeightGradientKernel(const Dense& x, const Dense& gradient)
@@ -123,19 +123,23 @@ class WeightGradientKernel {
 
   // The hardware cannot foresee a walk down columns, nor the jump between rows that lie apart, as
   // one head's do. So each tile fetches its share of the next block, which starts at row `first`.
+  // That may lie past the matrix, which does a prefetch no harm.
   SCV_INLINE void prefetch_share(int64_t first, int64_t input) const {
     const auto fetch = [](const float* from, int64_t count) SCV_INLINE_LAMBDA {
-      for (int64_t i = 0; i < count; i += 16) __builtin_prefetch(from + i, 0, 2);
+      for (int64_t i = 0; i < count; i += kLine) __builtin_prefetch(from + i, 0, 2);
     };
     const auto fetch_rows = [&](const Rows<float>& matrix, int64_t width) SCV_INLINE_LAMBDA {
       const int64_t end = first + kBlockRows * smaller(input + kTileRows, inputs_) / inputs_;
       for (int64_t row = first + kBlockRows * input / inputs_; row < end; ++row) {
-        fetch(matrix.data + row * matrix.stride, width + 15);  // It may start inside a line.
+        fetch(matrix.data + row * matrix.stride, width + kLine - 1);  // It may start inside a line.
       }
     };
     if (gradient_.stride > outputs_) fetch_rows(gradient_, outputs_);
-    if (x_.stride > inputs_) return fetch_rows(x_, inputs_);
-    fetch(x_.data + first * x_.stride + kBlockRows * input, kBlockRows * kTileRows);
+    if (x_.stride > inputs_) {
+      fetch_rows(x_, inputs_);
+    } else {
+      fetch(x_.data + first * x_.stride + kBlockRows * input, kBlockRows * kTileRows);
+    }
   }
 
   const int64_t rows_, inputs_, width_, outputs_;

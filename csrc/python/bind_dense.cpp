@@ -83,11 +83,13 @@ void direct_sum(const Array& edge_index, const MaybeArray& weight, const Array& 
                 bool mean, bool transposed, int threads) {
   const bool has_sources = edge_index.ndim() == 2;
   require(has_sources || !transposed, "edge_index", "has no sources");
-  const Dense edges = dense(edge_index, "edge_index", nb::dtype<int64_t>(), 1 + has_sources, kAny);
+  const Dense edges =
+      dense(edge_index, "edge_index", nb::dtype<int64_t>(), has_sources ? 2 : 1, kAny);
   const Dense input = dense(x, "x", x.dtype(), has_sources ? kAny : edges.width, kAny);
   require(input.width > 0, "x", "has no features");
   const int64_t* source = has_sources ? edges.row<int64_t>(0) : nullptr;
-  kernels().direct_sum({real_dtype_of(x), edges.width, source, edges.row<int64_t>(has_sources),
+  const int64_t* target = edges.row<int64_t>(edges.rows - 1);
+  kernels().direct_sum({real_dtype_of(x), edges.width, source, target,
                         dense(weight, "weight", x.dtype(), 1, edges.width).data, input,
                         dense(out, "out", x.dtype(), kAny, input.width), mean, transposed},
                        checked(threads));

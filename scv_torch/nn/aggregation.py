@@ -15,7 +15,7 @@ from torch_geometric.nn.aggr import (
     SumAggregation,
 )
 
-from scv_torch._compat import has_hooks, is_jit_tracing
+from scv_torch._compat import has_hooks, is_jit_tracing, saved_tensor_hooks
 from scv_torch.nn import dense, small
 from scv_torch.nn.indices import wide
 from scv_torch.nn.lazy.call import compute_attributes
@@ -40,7 +40,7 @@ REDUCTIONS = {
     MinAggregation: "min",
 }
 _FEW_MESSAGES = "PyG's scatter, because the messages are few or narrow"
-_SUMMED_DIRECTLY = "messages summed straight from their index: it is too small to be worth sorting"
+_DIRECTLY = "one native pass over the index, because the messages are few"
 
 
 class SCVAggregation(Aggregation):
@@ -82,7 +82,7 @@ class SCVAggregation(Aggregation):
         # Leaving them out pays for what a converted layer spends on finding that it is small.
         if not is_dynamo_compiling() and type(x) is type(index) is Tensor and ptr is None:
             few = x.is_cpu and not is_jit_tracing() and x.numel() < segment.FEWEST_NUMBERS
-            if few and type(dim_size) is int and not kwargs and self.only_forwards():
+            if few and type(dim_size) is type(dim) is int and not kwargs and self.only_forwards():
                 try:
                     return self._reduce_few(x, index, dim_size, dim)
                 except (IndexError, RuntimeError, ValueError):
@@ -142,18 +142,20 @@ class SCVAggregation(Aggregation):
         return out
 
     def _reduce_few(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor:
-        pays = not x.requires_grad or x.numel() >= direct_scatter.FEWEST_WITH_GRADIENT
-        out = dense.run(False, self._summed_directly, x, index, rows, dim) if pays else None
+        out = None
+        if direct_scatter.pays(x):
+            out = dense.run(False, self._reduced_directly, x, index, rows, dim)
         if out is None:
             self._report(_FEW_MESSAGES)
             return self._left_to_pyg(x, index, None, rows, dim)
-        self._report(_SUMMED_DIRECTLY)
+        self._report(_DIRECTLY)
         if (layer := small.running_layer.get()) is not None:
-            layer._scv.last_run = _SUMMED_DIRECTLY
+            layer._scv.last_run = small.NOTE_WITH_DIRECT_SCATTER
         return out
 
-    def _summed_directly(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor | None:
-        if self.reduction not in ("sum", "mean") or observe.observers:
+    def _reduced_directly(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor | None:
+        # A checkpoint must save the same tensors twice, and a hook may leave its rerun to PyG.
+        if self.reduction not in ("sum", "mean") or observe.observers or saved_tensor_hooks():
             return None
         if not direct_scatter.takes(x, index, dim) or self.doubt():
             return None

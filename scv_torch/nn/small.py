@@ -25,6 +25,9 @@ LEAST_WORK_ON_OWN_PATH = {
 _MOST_RELATIONS = 8
 
 NOTE = "PyG's path: the graph is too small for the kernels to pay"
+NOTE_WITH_DIRECT_SCATTER = (
+    "PyG's path, with sums and means in one native pass: the graph is too small to convert"
+)
 # The layer whose call has been found small, while that call runs.
 running_layer: ContextVar[Any] = ContextVar("running_layer", default=None)
 

@@ -10,9 +10,14 @@ from scv_torch._native import core, share
 from scv_torch.ops.dispatch import obstacle, register
 
 # With fewer numbers, calling a backward pass that is written in Python costs more than is saved.
-FEWEST_WITH_GRADIENT = 1 << 17
+_FEWEST_WITH_GRADIENT = 1 << 17
 # torch's scalar loop is quicker than part of a vector.
 _FEWEST_FEATURES = 4
+
+
+def pays(messages: Tensor) -> bool:
+    learned = messages.requires_grad and torch.is_grad_enabled()
+    return not learned or messages.numel() >= _FEWEST_WITH_GRADIENT
 
 
 def takes(messages: Tensor, index: Tensor, dim: int) -> bool:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.autograd import forward_ad, gradgradcheck
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 from torch_geometric import nn
 from torch_geometric.nn.aggr import Aggregation, SumAggregation
 from torch_geometric.utils import scatter
@@ -15,7 +16,7 @@ from scv_torch import SCVAggregation, summary
 from scv_torch.ops import direct_scatter
 
 pytestmark = pytest.mark.real_thresholds
-DIRECTLY = "summed straight from their index"
+DIRECTLY = "one native pass"
 LAYERS = {
     "transformer": lambda: nn.TransformerConv(8, 3, heads=2),
     "gatv2": lambda: nn.GATv2Conv(8, 3, heads=2),
@@ -26,7 +27,7 @@ LAYERS = {
 
 @pytest.fixture
 def with_gradients_too(monkeypatch):
-    monkeypatch.setattr(direct_scatter, "FEWEST_WITH_GRADIENT", 0)
+    monkeypatch.setattr(direct_scatter, "_FEWEST_WITH_GRADIENT", 0)
 
 
 def molecule():
@@ -73,20 +74,31 @@ def test_a_small_layer_says_which_way_it_took(make):
         assert torch.equal(converted(*inputs), plain(*inputs))
     assert DIRECTLY in last_runs(converted)[0]
     assert torch.equal(converted(*inputs), plain(*inputs))
-    assert "PyG's path" in last_runs(converted)[0]
+    assert DIRECTLY not in last_runs(converted)[0]
 
 
 @pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
-@pytest.mark.parametrize("reentrant", [False, True])
-def test_training_and_checkpoints(with_gradients_too, make, reentrant):
-    (plain, converted), (x, edge_index) = twins(make()), molecule()
-    assert_same(plain, converted, x, edge_index)
-    (expected,) = torch.autograd.grad(plain(x, edge_index).square().sum(), x)
-    x.grad = None
-    out = checkpoint(converted, x, edge_index, use_reentrant=reentrant)
+def test_training(with_gradients_too, make):
+    (plain, converted), inputs = twins(make()), molecule()
+    assert_same(plain, converted, *inputs)
     assert DIRECTLY in last_runs(converted)[0]
-    out.square().sum().backward()
-    torch.testing.assert_close(x.grad, expected)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_whose_first_run_alone_is_hooked(with_gradients_too, reentrant):
+    (x, edge_index), gradients = molecule(), []
+    for layer in twins(LAYERS["transformer"]()):
+        with FlopCounterMode(display=False):
+            out = checkpoint(layer, x, edge_index, use_reentrant=reentrant)
+        x.grad = None
+        out.square().sum().backward()
+        gradients.append(x.grad)
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_dimension_must_be_an_integer():
+    with pytest.raises(TypeError):
+        SCVAggregation()(torch.randn(6, 4), torch.arange(6), dim_size=6, dim=0.0)
 
 
 @pytest.mark.parametrize(
