@@ -13,6 +13,7 @@ class GroupedProduct : ProductKernel<T> {
   using Base::output_, Base::slice_, Base::threads_;
   using R = Real<T>;
   static constexpr int L = kLanes<T>;
+  static constexpr bool kLoadsWholeLines = kVectorBytes == 64;
 
  public:
   GroupedProduct(const GroupedLayout& layout, const Product& product, int threads)
@@ -24,9 +25,8 @@ class GroupedProduct : ProductKernel<T> {
     Scratch partials(threads_ * per_worker * sizeof(R));
     Scratch pieces(layout_.pieces * per_group * sizeof(R));
     this->for_each_slice([&](const Rows<T>& x, int64_t first, int64_t width) {
-      const Sweep sweep = sweep_for(vectors_in<T>(width), false);
-      const bool near = !layout_.tiled && !x.distant && !x.ragged;
-      const Sweep whole_rows = sweep_for(vectors_in<T>(width), near);
+      const Sweep sweep = sweep_for(vectors_in<T>(width));
+      const Sweep whole_rows = sweep_for_whole_rows(vectors_in<T>(width), x);
       parallel_for(layout_.bands.size(), threads_, [&](int64_t b, int worker) {
         const Band& band = layout_.bands[b];
         for (const Gap gap : band.gaps) output_.write_empty(gap.first, gap.count, first, width);
@@ -46,26 +46,45 @@ class GroupedProduct : ProductKernel<T> {
   using Sweep = void (GroupedProduct::*)(const Band&, Rows<T>, R*, int64_t, int64_t) const;
 
   // Rows too wide for the registers take the fewest passes that fit, all of one size.
-  Sweep sweep_for(int64_t vectors, bool near) const {
+  static int64_t per_pass(int64_t vectors, int64_t most) {
+    const int64_t passes = (vectors - 1) / most + 1;
+    return (vectors - 1) / passes + 1;
+  }
+
+  Sweep sweep_for(int64_t vectors) const {
     Sweep sweep = nullptr;
     with_height<T>(layout_, [&](auto h) {
       constexpr int H = decltype(h)::value, kMost = chunk_at(H);
-      const int64_t passes = (vectors - 1) / kMost + 1;
-      with_constant<kMost>((vectors - 1) / passes + 1, [&](auto n) {
+      with_constant<kMost>(per_pass(vectors, kMost), [&](auto n) {
         constexpr int N = decltype(n)::value;
         sweep = &GroupedProduct::sweep_band<H, N, (2 * N > kMost)>;
-        if constexpr (H == 1 && std::is_same_v<T, float>) {
-          if (near) sweep = &GroupedProduct::sweep_near_rows<N>;
-        }
       });
     });
     return sweep;
   }
 
-  // As sweep_band, for whole rows of height 1 whose features are aligned and in the caches. Such
-  // rows are often two or three non-zeros long, and then every branch around them shows.
+  // For the bands that are not pieces of a hub.
+  Sweep sweep_for_whole_rows(int64_t vectors, const Rows<T>& x) const {
+    Sweep sweep = sweep_for(vectors);
+    if constexpr (std::is_same_v<T, float>) {
+      if (layout_.height > 1 || layout_.tiled) return sweep;
+      // sweep_band prefetches more, which crowds out the loads unless each takes a whole line.
+      if (kLoadsWholeLines && (x.distant || x.ragged)) return sweep;
+      // Passes over ragged rows meet inside cache lines, which they then fetch twice.
+      constexpr int kMost = kLoadsWholeLines ? kChunk : 14;
+      const int most = x.ragged || vectors <= kMost ? kMost : kChunk;
+      with_constant<kMost>(per_pass(vectors, most), [&](auto n) {
+        sweep = &GroupedProduct::sweep_lone_rows<decltype(n)::value>;
+      });
+    }
+    return sweep;
+  }
+
+  // As sweep_band, for whole rows of height 1. They are often two or three non-zeros long, and then
+  // every branch around them shows.
   template <int N>
-  void sweep_near_rows(const Band& band, const Rows<T> x, R*, int64_t first, int64_t width) const {
+  void sweep_lone_rows(const Band& band, const Rows<T> x, R*, int64_t first, int64_t width) const {
+    constexpr int kAhead = kLoadsWholeLines || N > 4 ? 8 : N > 2 ? 16 : 32;
     const int64_t last_pass = padded<T>(width) - N * L, weight_step = this->weights_.step();
     const int32_t* const end = band.strips.data() + band.strips.size();
     const R sign = this->sign_;
@@ -80,7 +99,7 @@ class GroupedProduct : ProductKernel<T> {
         for (int v = 0; v < N; ++v) sum[v] = broadcast(R(Reduction::kIdentity));
         for (const int32_t* const last = at.col + strip.vectors(1); at.col != last; ++at.col) {
           // Every other line, since the CPU fetches the one between.
-          const T* later = part.data + at.col[8] * part.stride;
+          const T* later = part.data + at.col[kAhead] * part.stride;
           SCV_UNROLL
           for (int i = 0; i < N * L; i += 128 / sizeof(T)) __builtin_prefetch(later + i, 0, 3);
           const T* source = part[*at.col];

@@ -27,6 +27,8 @@ _READS_TO_PACK = 32
 _LARGEST_PACK = 256 << 20
 # Non-zeros a vector, at height 3, from which vectors pay, and from which a fourth row does.
 _LEAST_FILL, _HIGH_FILL = 1.12, 2.0
+# Each height needs a layout of its own. With more non-zeros, a small gain is not worth that memory.
+_MOST_TO_STORE_AGAIN = 1 << 24
 
 
 class Tiling(NamedTuple):
@@ -72,9 +74,13 @@ def height_for(problem: Problem, fill: float) -> int:
     if not can_be_tall(problem) or fill < _LEAST_FILL:
         return 1
     # Three quarters of the registers hold partial sums; the rest hold weights and features.
-    sums = core.register_bytes() * 3 // 4
-    if fill >= _HIGH_FILL and 4 * (4 * problem.width) <= sums:
+    sums, row_bytes = core.register_bytes() * 3 // 4, 4 * problem.width
+    if fill >= _HIGH_FILL and 4 * row_bytes <= sums:
         return 4
+    # For a narrow row, a second pass costs more than a third row gains.
+    saves_a_pass = row_bytes <= _SLICE_BYTES and 2 * row_bytes <= sums < 3 * row_bytes
+    if saves_a_pass and problem.nnz <= _MOST_TO_STORE_AGAIN:
+        return 2
     # Wider rows take several passes, which must each read two cache lines of a row to pay.
     return 3 if sums >= 3 * (2 * _CACHE_LINE) else 2
 

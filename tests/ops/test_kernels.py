@@ -136,6 +136,18 @@ def test_product_under_any_plan(
         assert_close(adj.matmul(x, reduce, "vector"), expected, tolerance(dtype, edge_index))
 
 
+@pytest.mark.parametrize("height", HEIGHTS)
+def test_every_number_of_vectors_in_a_row(height):
+    """Each has a kernel of its own, and past the registers a last pass that overlaps another."""
+    edge_index, weight = random_edges(30, 200), torch.randn(200)
+    dense = torch.zeros(30, 30).index_put_(tuple(edge_index.flip(0)), weight, accumulate=True)
+    with forced(height):
+        adj = SCVTensor.from_edge_index(edge_index, weight, (30, 30))
+        for width in range(1, 250):
+            x = torch.randn(30, width)
+            assert_close(adj @ x, dense @ x, TOLERANCE[torch.float32])
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_types_convert_exactly(dtype):
     """Every bit pattern in, and rounding to nearest even out."""

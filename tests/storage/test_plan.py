@@ -39,7 +39,13 @@ def test_the_widths_of_a_large_graph_share_one_layout():
         (2048, 128, 1.5, 3),
         (2048, 128, 2.5, 3),
         (2048, 64, 2.5, 4),
+        (2048, 160, 1.5, 3),
         (512, 64, 2.5, 3),
+        (512, 49, 1.5, 3),
+        (512, 48, 2.5, 2),
+        (512, 33, 1.5, 2),
+        (512, 32, 1.5, 3),
+        (512, 47, 1.05, 1),
         (512, 16, 2.5, 4),
         (256, 128, 2.5, 2),
     ],
@@ -50,6 +56,11 @@ def test_the_height_follows_the_registers_and_the_fill(
     monkeypatch.setattr(core, "register_bytes", lambda: register_bytes)
     assert plan.height_for(problem(width=width), fill) == height
     assert plan.height_for(problem(width=width, dtype=torch.float64), fill) == 1
+
+
+def test_a_large_graph_is_not_stored_again_to_save_a_pass(monkeypatch):
+    monkeypatch.setattr(core, "register_bytes", lambda: 512)
+    assert [plan.height_for(problem(degree, 47), 1.5) for degree in (30, 500)] == [2, 3]
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
