@@ -12,6 +12,7 @@ from scv_torch._native import core
 
 SortedRows = Callable[[], core.RowSorted]
 
+FILL_HEIGHT = 3  # Of the vectors by which a graph's fill is measured.
 # Where each feature row is read fewer times, writing the results out of order costs what it saves.
 _LEAST_READS = 10
 # Samplers and nearest-neighbour searches cap every degree, and their graphs serve one call.
@@ -56,7 +57,7 @@ class Grouping:
                 and not rows().is_capped(_LARGEST_FAN_OUT)
                 and self._sampled(rows)[0] >= _LEAST_SHARING
             ):
-                fill = self._group(rows, 3)
+                fill = self._group(rows, FILL_HEIGHT)
             self._fill = fill
         return self._fill
 

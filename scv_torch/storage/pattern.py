@@ -10,7 +10,7 @@ from torch.utils.dlpack import to_dlpack
 from scv_torch._native import core
 from scv_torch._pool import shared_pool
 from scv_torch.storage import plan
-from scv_torch.storage.grouping import Grouping, SortedRows
+from scv_torch.storage.grouping import FILL_HEIGHT, Grouping, SortedRows
 from scv_torch.storage.plan import Order
 
 Layout: TypeAlias = core.GroupedLayout | core.VectorLayout
@@ -142,19 +142,26 @@ class Pattern:
         # Sorted at most once, and only if something new has to be found or built.
         rows: SortedRows = functools.cache(lambda: core.RowSorted(self.edges(), problem.threads))
         fill = self._grouping.fill(rows) if plan.can_be_tall(problem) else 1.0
-        height = plan.height_for(problem, fill)
-        reordered = height > 1 or (self.reused and self._grouping.gains_from_an_order(rows))
-        tiling, sweep = plan.plan_groups(problem, height, reordered)
+        grouped = plan.groups_pay(fill)
+        reordered = grouped or (self.reused and self._grouping.gains_from_an_order(rows))
+        tiling, sweep = plan.plan_groups(problem, plan.height_for(problem, fill), reordered)
         layout = self._layouts.get(tiling)
         if layout is None:
-            order = self._grouping.order(rows, tiling.height) if tiling.reordered else None
+            # At height 1, the rows of the groups that gave the fill follow each other.
+            group = FILL_HEIGHT if grouped and tiling.height == 1 else tiling.height
+            order = self._grouping.order(rows, group) if tiling.reordered else None
             tiles = tiling.tile_size, tiling.order == "z", tiling.bands
             layout = core.GroupedLayout(rows(), order, tiling.height, *tiles, problem.threads)
             layout = self._keep(tiling, layout)
             if tiling.reordered:
-                self._layouts.pop(tiling._replace(reordered=False), None)
+                self._drop_unless_planned(tiling._replace(reordered=False))
         name = plan.name_format(tiling.height, tiling.order)
         return Plan(layout, sweep, name, plan.describe(tiling, sweep, problem.width))
+
+    def _drop_unless_planned(self, tiling: plan.Tiling) -> None:
+        layout = self._layouts.get(tiling)
+        if all(each.layout is not layout for each in self._plans.copy().values()):
+            self._layouts.pop(tiling, None)
 
     def _keep(self, key: plan.Tiling | None, layout: Layout) -> Any:
         layout, self._edges = self._layouts.setdefault(key, layout), None

@@ -25,7 +25,7 @@ _TILE_LEVELS = ((2 * _L1, 12), (_L2, 24), (_L3 // 4, 12))
 # Copying features pays once each is read this often, if the copy is not too large.
 _READS_TO_PACK = 32
 _LARGEST_PACK = 256 << 20
-# Non-zeros a vector, at height 3, from which vectors pay, and from which a fourth row does.
+# Non-zeros a vector, at height 3, from which groups pay, and from which they count as full.
 _LEAST_FILL, _HIGH_FILL = 1.12, 2.0
 # Each height needs a layout of its own. With more non-zeros, a small gain is not worth that memory.
 _MOST_TO_STORE_AGAIN = 1 << 24
@@ -69,9 +69,13 @@ def can_be_tall(problem: Problem) -> bool:
     return problem.dtype == torch.float32
 
 
-def height_for(problem: Problem, fill: float) -> int:
+def groups_pay(fill: float) -> bool:
     """`fill` is the mean number of non-zeros that vectors of height 3 would hold."""
-    if not can_be_tall(problem) or fill < _LEAST_FILL:
+    return fill >= _LEAST_FILL
+
+
+def height_for(problem: Problem, fill: float) -> int:
+    if not can_be_tall(problem) or not groups_pay(fill):
         return 1
     # Three quarters of the registers hold partial sums; the rest hold weights and features.
     sums, row_bytes = core.register_bytes() * 3 // 4, 4 * problem.width
@@ -81,6 +85,9 @@ def height_for(problem: Problem, fill: float) -> int:
     saves_a_pass = row_bytes <= _SLICE_BYTES and 2 * row_bytes <= sums < 3 * row_bytes
     if saves_a_pass and problem.nnz <= _MOST_TO_STORE_AGAIN:
         return 2
+    # With few registers, the rows of a thin group share their features more cheaply through L1.
+    if fill < _HIGH_FILL and sums < 3 * _SLICE_BYTES:
+        return 1
     # Wider rows take several passes, which must each read two cache lines of a row to pay.
     return 3 if sums >= 3 * (2 * _CACHE_LINE) else 2
 

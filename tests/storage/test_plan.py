@@ -2,17 +2,19 @@ import gc
 
 import pytest
 import torch
-from helpers import MODELS, clustered_edges
+from helpers import MODELS, assert_close, clustered_edges
 
 from scv_torch import SCVTensor
 from scv_torch._native import core
 from scv_torch.datasets import community_graph
 from scv_torch.storage import grouping, plan
+from scv_torch.storage.pattern import Pattern
 
 
 @pytest.fixture(autouse=True)
 def caches(monkeypatch):
     """The same plans on every machine."""
+    monkeypatch.setattr(core, "register_bytes", lambda: 2048)
     monkeypatch.setattr(plan, "_L2", 1 << 20)
     monkeypatch.setattr(plan, "_TILE_LEVELS", ((64 << 10, 12), (1 << 20, 24), (8 << 20, 12)))
     monkeypatch.setattr(grouping, "_FEWEST_TO_REORDER", 4096)
@@ -41,10 +43,11 @@ def test_the_widths_of_a_large_graph_share_one_layout():
         (2048, 64, 2.5, 4),
         (2048, 160, 1.5, 3),
         (512, 64, 2.5, 3),
-        (512, 49, 1.5, 3),
+        (512, 49, 1.5, 1),
         (512, 48, 2.5, 2),
         (512, 33, 1.5, 2),
-        (512, 32, 1.5, 3),
+        (512, 32, 1.5, 1),
+        (512, 32, 2.5, 3),
         (512, 47, 1.05, 1),
         (512, 16, 2.5, 4),
         (256, 128, 2.5, 2),
@@ -60,7 +63,7 @@ def test_the_height_follows_the_registers_and_the_fill(
 
 def test_a_large_graph_is_not_stored_again_to_save_a_pass(monkeypatch):
     monkeypatch.setattr(core, "register_bytes", lambda: 512)
-    assert [plan.height_for(problem(degree, 47), 1.5) for degree in (30, 500)] == [2, 3]
+    assert [plan.height_for(problem(degree, 47), 2.5) for degree in (30, 500)] == [2, 3]
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
@@ -86,6 +89,29 @@ def test_a_graph_gives_the_same_bits_when_it_is_met_again(model, shared):
     assert layouts() == {(shared, shared)}
     assert all(map(torch.equal, step(), first))
     assert layouts() == {(shared, True)}
+
+
+@pytest.fixture
+def thin_groups(monkeypatch):
+    """A graph whose groups pay, on a CPU with too few registers for their vectors to."""
+    monkeypatch.setattr(core, "register_bytes", lambda: 512)
+    monkeypatch.setattr(plan, "_HIGH_FILL", 4)
+    return clustered_edges()
+
+
+def test_rows_are_grouped_at_first_sight_even_at_height_1(thin_groups):
+    grouped, plain = (Pattern.from_indices(*thin_groups.flip(0), (1500, 1500)) for _ in range(2))
+    assert "height 1, rows grouped" in grouped.planned(64, torch.float32).details
+    assert "rows grouped" not in plain.planned(64, torch.float64).details
+    x = torch.randn(1500, 64)
+    expected = torch.zeros(1500, 64).index_add_(0, thin_groups[1], x[thin_groups[0]])
+    assert_close(SCVTensor.from_edge_index(thin_groups) @ x, expected, 1e-5)
+
+
+def test_a_layout_that_a_plan_still_uses_is_kept(thin_groups):
+    pattern = Pattern.from_indices(*thin_groups.flip(0), (1500, 1500))
+    plans = [pattern.planned(8, dtype) for dtype in (torch.float64, torch.float32)]
+    assert list(pattern._layouts.values()) == [each.layout for each in plans]
 
 
 def test_bits_depend_on_neither_threads_nor_earlier_calls(set_threads):
