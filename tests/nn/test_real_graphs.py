@@ -1,4 +1,5 @@
 import copy
+import gc
 import re
 
 import pytest
@@ -8,6 +9,7 @@ from torch_geometric.nn import GCN
 from torch_geometric.transforms import NormalizeFeatures
 
 from scv_torch import datasets
+from scv_torch._native import core
 
 
 @pytest.mark.parametrize("name", ["cora", "citeseer", "photo", "computers"])
@@ -20,15 +22,26 @@ def test_the_four_models_match_pyg(data_root, name):
 
 
 @pytest.mark.parametrize("name", ["photo", "computers"])
-@pytest.mark.parametrize("schedule", ["auto", "vector"])
-def test_both_schedules_match_pyg_in_training(data_root, name, schedule):
+@pytest.mark.parametrize(
+    ("schedule", "register_bytes", "ran"),
+    [
+        ("auto", 2048, "SCV-Z, height 3$"),
+        ("auto", 512, "SCV-Z, height 1$"),
+        ("vector", 512, "SCV-Z, .* in the paper's order"),
+    ],
+    ids=["as with AVX-512", "as with AVX2", "vector"],
+)
+def test_both_schedules_match_pyg_in_training(
+    monkeypatch, data_root, name, schedule, register_bytes, ran
+):
+    monkeypatch.setattr(core, "register_bytes", lambda: register_bytes)
+    gc.collect()  # Or an earlier test's model would lend this one its plans.
     data = datasets.load(name, data_root, download=False)
     x = (data.x @ torch.randn(data.num_features, 24) / 20).requires_grad_()
     for model in MODELS.values():
         # A smooth activation: a ReLU's gradient jumps where rounding changes its input's sign.
         plain, converted = twins(model(24, 32, 2, 8, act="tanh"), schedule)
         assert_same(plain, converted, x, data.edge_index, tolerance=1e-3)
-        ran = r"SCV-Z, height [234]$" if schedule == "auto" else "SCV-Z, .* in the paper's order"
         assert all(re.search(ran, line) for line in last_runs(converted))
 
 
