@@ -14,6 +14,7 @@ constexpr int kTileRows = 6, kTileVectors = kRegisters / 8, kPanel = kTileVector
 template <int N>
 SCV_INLINE void multiply_tile(const float* const (&a)[kTileRows], int64_t a_step, const float* b,
                               int64_t b_stride, int64_t depth, Floats (&sum)[kTileRows][N]) {
+#pragma GCC unroll 4
   for (int64_t k = 0; k < depth; ++k, b += b_stride) {
     Floats row[N];
     SCV_UNROLL
@@ -133,7 +134,7 @@ class LinearKernel {
   bool pack_weights() {
     bool finite = true;
     const Readable<float> weight(args_.weight);
-    parallel_ranges(depth_, 256, threads_, [&](int64_t begin, int64_t end) {
+    parallel_ranges(depth_, 64, threads_, [&](int64_t begin, int64_t end) {
       for (int64_t first = 0; first < outputs_; first += kPanel) {
         for (int64_t j = 0; j < stride_; j += kFloats) {
           pack_outputs(weight, first + j, begin, end, panel(first) + j);

@@ -1,5 +1,5 @@
 // gradient^T @ x: each thread sums the transpose over its share of the rows, and the shares are
-// added.
+// added. Where the rows are few, the threads share out x's columns instead.
 #pragma once
 
 #include "kernels/linear.h"
@@ -10,7 +10,7 @@ namespace scv::SCV_ISA {
 class WeightGradientKernel {
   // A non-zero loads and stores a row of sums, which the dense product keeps in registers.
   static constexpr double kSparseBelow = 0.15;
-  static constexpr int64_t kBlockRows = 96, kLine = 64 / sizeof(float);
+  static constexpr int64_t kBlockRows = 96, kBand = 256, kLine = 64 / sizeof(float);
 
  public:
   WeightGradientKernel(const Dense& x, const Dense& gradient)
@@ -64,15 +64,11 @@ class WeightGradientKernel {
         for (int64_t row = 0; row < rows; ++row) add_sparse(begin + row, block, row, sparse, sums);
         continue;
       }
-      for (int64_t f = 0; f < width_; f += kPanel) {
-        with_constant<kTileVectors>((width_ - f) / kFloats, [&](auto n) {
-          add_dense<n>(begin, rows, at(block, 0, f), sums + f, f == 0);
-        });
-      }
+      add_dense(begin, rows, block, sums);
     }
   }
 
-  // A block of the gradient is packed in panels, each of which stays in the first-level cache.
+  // A block of the gradient is packed in panels, each of which is read from start to end.
   float* at(float* block, int64_t row, int64_t f) const {
     const int64_t first = f / kPanel * kPanel;
     return block + first * kBlockRows + row * smaller(kPanel, width_ - first) + (f - first);
@@ -101,23 +97,48 @@ class WeightGradientKernel {
     }
   }
 
-  template <int N>
-  __attribute__((noinline)) void add_dense(int64_t begin, int64_t rows, const float* panel,
-                                           float* sums, bool prefetch) const {
-    const float* block = x_.data + begin * x_.stride;
-    for (int64_t input = 0; input < inputs_; input += kTileRows) {
-      if (prefetch) prefetch_share(begin + kBlockRows, input);
-      const float* a[kTileRows];
-      SCV_UNROLL
-      for (int m = 0; m < kTileRows; ++m) a[m] = block + smaller(input + m, inputs_ - 1);
-      Floats sum[kTileRows][N] = {};
-      multiply_tile(a, x_.stride, panel, N * kFloats, rows, sum);
-      SCV_UNROLL
-      for (int m = 0; m < kTileRows; ++m) {
-        float* to = sums + (input + m) * width_;
-        SCV_UNROLL
-        for (int v = 0; v < N; ++v) store(to + v * kFloats, load(to + v * kFloats) + sum[m][v]);
+  // A tile of x stays in the first-level cache while a band of the block passes by from the second.
+  // A tile that meets several panels is copied: rows a power of two apart would evict each other.
+  void add_dense(int64_t begin, int64_t rows, float* block, float* sums) const {
+    float copy[kBlockRows * kTileRows] = {};
+    for (int64_t band = 0; band < width_; band += kBand) {
+      for (int64_t input = 0; input < inputs_; input += kTileRows) {
+        if (band == 0) prefetch_share(begin + kBlockRows, input);
+        const float* tile = x_.data + begin * x_.stride + input;
+        const int64_t columns = inputs_ - input;
+        if (width_ > kPanel) copy_tile(tile, rows, columns, copy);
+        for (int64_t f = band; f < smaller(band + kBand, width_); f += kPanel) {
+          float* to = sums + input * width_ + f;
+          with_constant<kTileVectors>((width_ - f) / kFloats, [&](auto n) {
+            if (width_ > kPanel) return add_tile<n, true>(copy, rows, columns, at(block, 0, f), to);
+            add_tile<n, false>(tile, rows, columns, block, to);
+          });
+        }
       }
+    }
+  }
+
+  void copy_tile(const float* tile, int64_t rows, int64_t columns, float* to) const {
+    with_constant<kTileRows>(columns, [&](auto count) {
+      for (int64_t row = 0; row < rows; ++row) {
+        std::memcpy(to + row * kTileRows, tile + row * x_.stride, count * sizeof(float));
+      }
+    });
+  }
+
+  template <int N, bool kCopied>
+  __attribute__((noinline)) void add_tile(const float* tile, int64_t rows, int64_t columns,
+                                          const float* panel, float* sums) const {
+    const float* a[kTileRows];
+    SCV_UNROLL
+    for (int m = 0; m < kTileRows; ++m) a[m] = tile + (kCopied ? m : smaller(m, columns - 1));
+    Floats sum[kTileRows][N] = {};
+    multiply_tile(a, kCopied ? kTileRows : x_.stride, panel, N * kFloats, rows, sum);
+    SCV_UNROLL
+    for (int m = 0; m < kTileRows; ++m) {
+      float* to = sums + m * width_;
+      SCV_UNROLL
+      for (int v = 0; v < N; ++v) store(to + v * kFloats, load(to + v * kFloats) + sum[m][v]);
     }
   }
 
@@ -148,7 +169,19 @@ class WeightGradientKernel {
 
 inline void linear_weight_gradient(const Dense& x, const Dense& gradient, const Dense& out,
                                    int threads) {
-  WeightGradientKernel(x, gradient).run(out, threads);
+  // Sharing out rows gives every thread all the sums, and sharing out columns the whole gradient.
+  const int64_t tiles = x.width / kTileRows;
+  if (x.rows >= 4 * x.width || tiles < 8 * threads) {
+    return WeightGradientKernel(x, gradient).run(out, threads);
+  }
+  parallel_for(threads, threads, [&](int64_t part, int) {
+    const int64_t first = tiles * part / threads * kTileRows;
+    const int64_t end = part + 1 == threads ? x.width : tiles * (part + 1) / threads * kTileRows;
+    const auto columns = [&](const Dense& matrix) {
+      return Dense{matrix.row<float>(0) + first, matrix.rows, end - first, matrix.stride};
+    };
+    WeightGradientKernel(columns(x), gradient).run(columns(out), 1);
+  });
 }
 
 }  // namespace scv::SCV_ISA

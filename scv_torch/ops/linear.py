@@ -10,8 +10,8 @@ from scv_torch.ops import observe
 from scv_torch.ops.dispatch import is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 
-# The kernel repacks the weights on every call and does not block them for the cache, so it leaves
-# short inputs and very large weights to torch.
+# The kernel repacks the weights on every call and does not block them for the cache. So it leaves
+# very large weights to torch, and also inputs that have few rows, or fewer than the weights have.
 _FEWEST_ROWS = 64
 _MOST_WEIGHTS = 1 << 22
 
@@ -25,12 +25,14 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
     return _multiply(x, weight, epilogue)
 
 
-def _is_native(x: Tensor, weights: int) -> bool:
-    return x.dtype == torch.float32 and x.size(0) >= _FEWEST_ROWS and 0 < weights <= _MOST_WEIGHTS
+def _is_native(x: Tensor, outputs: int) -> bool:
+    rows, inputs = x.shape
+    is_tall = rows >= max(_FEWEST_ROWS, min(inputs, outputs))
+    return x.dtype == torch.float32 and is_tall and 0 < inputs * outputs <= _MOST_WEIGHTS
 
 
 def _multiply(x: Tensor, weight: Tensor, epilogue: Epilogue) -> Tensor:
-    if not _is_native(x, weight.numel()):
+    if not _is_native(x, weight.size(0)):
         return epilogue.apply_(x.mm(weight.t()))
     out = empty(x.size(0), weight.size(0), dtype=x.dtype)
     transposed = weight.stride(1) != 1
@@ -70,7 +72,7 @@ def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor 
 
 
 def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:
-    if not _is_native(x, x.size(1) * gradient.size(1)):
+    if not _is_native(x, gradient.size(1)):
         return gradient.t().mm(x)
     out = empty(gradient.size(1), x.size(1), dtype=x.dtype)
     core.linear_weight_gradient(share(x), share(gradient), share(out), torch.get_num_threads())

@@ -278,8 +278,8 @@ void check_direct_sum(const Case& c, bool from_sources) {
 }
 
 void check_linear(int threads) {
-  const int64_t rows = one_of({1, 50, 500}), inputs = one_of({1, 19, 70}),
-                outputs = one_of({1, 20, 131});
+  const int64_t rows = one_of({1, 50, 500}), inputs = one_of({1, 19, 70, 151}),
+                outputs = one_of({1, 20, 131, 261});
   const DType dtype = DType::kFloat32;
   const Matrix x(dtype, rows, inputs, one_of({3, 100})), weight(dtype, outputs, inputs);
   const Matrix out(dtype, rows, outputs), g(dtype, rows, outputs),

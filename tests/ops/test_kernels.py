@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scv_torch import SCVTensor
-from scv_torch._native import machine
+from scv_torch._native import core, machine, share
 from scv_torch.ops import reference
 from scv_torch.ops.attention import attention
 from scv_torch.ops.epilogue import Epilogue
@@ -263,7 +263,7 @@ def test_a_lone_source_with_many_edges_gets_no_gradient_from_its_score(channels)
 @given(
     st.sampled_from([1, 64, 101, 900]),
     st.sampled_from([1, 5, 16, 131, 530]),
-    st.sampled_from([1, 7, 64, 65, 150]),
+    st.sampled_from([1, 7, 64, 65, 150, 275]),
     st.sampled_from([0, 0.02, 0.3, 1]),
 )
 def test_linear(rows, inputs, outputs, density):
@@ -287,6 +287,15 @@ def test_linear_on_the_rows_of_one_head(inputs):
     out = linear(x, weight)
     assert_close(out.detach(), x @ weight.detach().t())
     assert_close(torch.autograd.grad(out, weight, gradient)[0], gradient.t() @ x)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 7])
+def test_a_weight_gradient_whose_columns_are_shared_out(threads):
+    x, gradient = torch.randn(310, 2, 401)[:, 1], torch.randn(310, 275)
+    x[:, 300:] *= torch.rand(310, 101) < 0.02  # so that the threads differ in the path they take
+    out = torch.full((275, 401), float("nan"))
+    core.linear_weight_gradient(share(x), share(gradient), share(out), threads)
+    assert_close(out, gradient.t() @ x)
 
 
 def test_results_too_large_for_the_cache():
