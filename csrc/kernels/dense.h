@@ -33,15 +33,9 @@ struct Rows {
     const char* address = reinterpret_cast<const char*>(data + row * stride);
     const int64_t bytes = width * sizeof(T);
     if (ragged) __builtin_prefetch(address + bytes - 1, 0, 3);
-    if (distant) {
-      hide(address);
-      // Into L2 only, which can wait for more misses at once than L1.
-      SCV_UNROLL
-      for (int64_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(address + byte, 0, 2);
-    } else {
-      SCV_UNROLL
-      for (int64_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(address + byte, 0, 3);
-    }
+    // Into L1 even from memory: stopping at L2 makes a product a fifth slower on Zen 5.
+    SCV_UNROLL
+    for (int64_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(address + byte, 0, 3);
   }
 };
 

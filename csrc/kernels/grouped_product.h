@@ -152,7 +152,9 @@ class GroupedProduct : ProductKernel<T> {
   template <int H, int N, class Done>
   SCV_INLINE Cursor accumulate(Strip strip, Cursor at, const Rows<T> x, const Done& done) const {
     Vector<T> sum[H][N];
-    constexpr int kAhead = N * L * sizeof(T) >= 128 ? 16 : 32;
+    // It takes about 8 kB under way to hide the wait for memory, and far less for the caches.
+    constexpr int kBytes = N * L * sizeof(T);
+    const int64_t ahead = kBytes < 128 || (kBytes <= 256 && x.distant) ? 32 : 16;
     const int64_t weight_step = this->weights_.step();
     const R sign = this->sign_;
     SCV_UNROLL
@@ -162,7 +164,7 @@ class GroupedProduct : ProductKernel<T> {
     }
     const auto add = [&](auto mask, const int32_t* col) SCV_INLINE_LAMBDA {
       // The CPU itself runs far enough ahead of a loop that reads one line from the caches.
-      if (N * L * sizeof(T) > 64 || x.distant) x.prefetch(col[kAhead], N * L);
+      if (kBytes > 64 || x.distant) x.prefetch(col[ahead], N * L);
       const T* source = x[*col];
       SCV_UNROLL
       for (int v = 0; v < N; ++v) {

@@ -61,10 +61,6 @@ SCV_INLINE Vector<R> broadcast(R value) {
   return value - Vector<R>{};  // Unlike adding zero, this keeps -0 and compiles to nothing.
 }
 
-// Stops the compiler from sharing the addresses derived from this one between two branches, which
-// would take a register for each.
-SCV_INLINE void hide(const char*& address) { asm volatile("" : "+r"(address)); }
-
 // Stops the compiler from loading a vector again for each of its uses, or fusing the step that made
 // it with the next.
 template <class V>
