@@ -196,10 +196,13 @@ class BandBuilder {
     return count;
   }
 
-  // Writes a group's non-zeros to `to` by tile and then by mask, and notes its strips.
+  // Writes a group's non-zeros to `to` by tile and then by mask, and notes its strips. Only the
+  // first of a vector has its column, and the others have -1.
   Entry* add_group(int64_t group, const int32_t* members, int size, Entry* to) {
     const int64_t count = find_vectors(members, size);
-    const auto key = [&](const Vector& v) { return v.col >> tile_shift_ << height_ | v.mask; };
+    const auto key = [shift = tile_shift_, height = height_](const Vector& v) {
+      return v.col >> shift << height | v.mask;
+    };
     for (int64_t v = 0; v < count; ++v) ++cursor_[key(vectors_[v])];
     int32_t placed = 0;
     int64_t tile = 0;
@@ -221,8 +224,8 @@ class BandBuilder {
     std::fill_n(cursor_.begin(), tile << height_, 0);
     for (int64_t v = 0; v < count; ++v) {
       const Vector& vector = vectors_[by_key_[v]];
-      for (int rest = vector.mask; rest; rest &= rest - 1) {
-        *to++ = {vector.col, vector.edge[__builtin_ctz(rest)]};
+      for (int32_t rest = vector.mask, col = vector.col; rest; rest &= rest - 1, col = -1) {
+        *to++ = {col, vector.edge[__builtin_ctz(rest)]};
       }
     }
     return to;
@@ -257,12 +260,14 @@ class BandBuilder {
     for (const Pending& pending : pending_) {
       const Strip strip{&words_of_[pending.first_word], height_};
       for (int w = 0; w < words_; ++w) *words++ = strip.word[w];
-      const Entry* entry = pending.entries;
-      for (int m = 0; m < Strip::masks(height_); ++m) {
-        const int mask = Strip::mask_at(height_, m);
-        const int64_t count = strip.vectors(mask), size = Strip::rows_in(mask);
-        for (int64_t i = 0; i < count; ++i) col[v++] = entry[i * size].col;
-        for (int64_t i = 0; i < count * size; ++i) *edge++ = entry++->edge;
+      int64_t nonzeros = 0;
+      for (int mask = 1; mask < 1 << height_; ++mask) {
+        nonzeros += int64_t{strip.vectors(mask)} * Strip::rows_in(mask);
+      }
+      for (const Entry *at = pending.entries, *const last = at + nonzeros; at < last; ++at) {
+        const Entry entry = *at;
+        col[v] = entry.col, *edge++ = entry.edge;
+        v += entry.col >= 0;
       }
     }
     std::fill(col + v, col + end, 0);

@@ -12,16 +12,19 @@
 namespace scv {
 namespace {
 
-constexpr int kWords = 8, kWindow = 64 * kWords;
+// Two words at once, which every vector unit has. The compiler does not find that by itself.
+typedef uint64_t Pair __attribute__((vector_size(16)));
+constexpr int kPairs = 4, kWindow = 128 * kPairs;
 
-struct alignas(16) RowSet {
-  uint64_t word[kWords] = {};
+struct RowSet {
+  Pair pair[kPairs] = {};
 
-  void flip(int row) { word[row / 64] ^= uint64_t{1} << row % 64; }
+  void add(unsigned row) { pair[row / 128][row / 64 % 2] |= uint64_t{1} << row % 64; }
+  void remove(unsigned row) { pair[row / 128][row / 64 % 2] &= ~(uint64_t{1} << row % 64); }
   // The lowest row, or -1.
   int first() const {
-    for (int w = 0; w < kWords; ++w) {
-      if (word[w]) return 64 * w + __builtin_ctzll(word[w]);
+    for (int w = 0; w < 2 * kPairs; ++w) {
+      if (const uint64_t word = pair[w / 2][w % 2]) return 64 * w + __builtin_ctzll(word);
     }
     return -1;
   }
@@ -33,14 +36,16 @@ class Tally {
   // Four sets at a time, so that the carry passes through the higher bits only once.
   void add(const RowSet& a, const RowSet& b, const RowSet& c, const RowSet& d) {
     RowSet carry;
-    for (int w = 0; w < kWords; ++w) {
-      const uint64_t twos = add_bits(bit_[0].word[w], a.word[w], b.word[w]);
-      carry.word[w] =
-          add_bits(bit_[1].word[w], twos, add_bits(bit_[0].word[w], c.word[w], d.word[w]));
+    for (int p = 0; p < kPairs; ++p) {
+      const Pair twos = add_bits(bit_[0].pair[p], a.pair[p], b.pair[p]);
+      carry.pair[p] =
+          add_bits(bit_[1].pair[p], twos, add_bits(bit_[0].pair[p], c.pair[p], d.pair[p]));
     }
     bits_ = 32 - __builtin_clz(added_ += 4);
     for (int i = 2; i < bits_; ++i) {
-      for (int w = 0; w < kWords; ++w) carry.word[w] = add_bits(bit_[i].word[w], carry.word[w], 0);
+      for (int p = 0; p < kPairs; ++p) {
+        carry.pair[p] = add_bits(bit_[i].pair[p], carry.pair[p], Pair{});
+      }
     }
   }
   bool is_full() const { return added_ + 4 >= 1 << kBits; }
@@ -52,18 +57,19 @@ class Tally {
   // The candidates with the highest count.
   RowSet leaders(RowSet candidates) const {
     for (int i = bits_ - 1; i >= 0; --i) {
-      RowSet higher;
-      uint64_t any = 0;
-      for (int w = 0; w < kWords; ++w) any |= higher.word[w] = candidates.word[w] & bit_[i].word[w];
-      if (any) candidates = higher;
+      Pair any{};
+      for (int p = 0; p < kPairs; ++p) any |= candidates.pair[p] & bit_[i].pair[p];
+      // A mask in place of a branch, which could not be predicted.
+      const uint64_t keep_all = -uint64_t{(any[0] | any[1]) == 0};
+      for (int p = 0; p < kPairs; ++p) candidates.pair[p] &= bit_[i].pair[p] | keep_all;
     }
     return candidates;
   }
 
  private:
   // Adds a and b to `sum` in each bit position, and returns the carries.
-  static uint64_t add_bits(uint64_t& sum, uint64_t a, uint64_t b) {
-    const uint64_t either = a ^ b, carry = (a & b) | (either & sum);
+  static Pair add_bits(Pair& sum, Pair a, Pair b) {
+    const Pair either = a ^ b, carry = (a & b) | (either & sum);
     sum ^= either;
     return carry;
   }
@@ -90,12 +96,12 @@ class Grouper {
     const std::vector<int32_t> members(keys, keys + count);  // The keys' low halves.
     number_columns(members);
     RowSet waiting;
-    for (int m = 0; m < count; ++m) waiting.flip(m);
+    for (int m = 0; m < count; ++m) waiting.add(m);
     int64_t vectors = 0;
     for (int place = 0; place < count; ++place) {
       if (place % height_ == 0) tally_.clear();
       const int m = tally_.leaders(waiting).first();
-      waiting.flip(m);
+      waiting.remove(m);
       window[place] = members[m];
       vectors += join(m, place / height_ + 1, (place + 1) % height_ != 0);
     }
@@ -115,9 +121,11 @@ class Grouper {
       if (m + kAhead < members.size()) rows_.prefetch(members[m + kAhead]);
       const int32_t i = members[m];
       for (const Entry *entry = rows_.begin(i), *end = rows_.end(i); entry < end; ++entry) {
+        // A shift, since the compiler would turn a comparison into a branch: is_new is -1 or 0.
         const int32_t col = entry->col, known = number_of_[col] - earlier;
-        distinct += known <= 0;
-        const int32_t number = known + (-(known <= 0) & (distinct - known));
+        const int32_t is_new = (known - 1) >> 31;
+        distinct -= is_new;
+        const int32_t number = (known & ~is_new) | (distinct & is_new);
         number_of_[col] = earlier + number, numbers_[k++] = number;
       }
       first_number_.push_back(k);
@@ -126,9 +134,7 @@ class Grouper {
     readers_.assign(distinct + 1, RowSet{});
     last_group_.assign(distinct + 1, 0);
     for (size_t m = 0; m < members.size(); ++m) {
-      for (k = first_number_[m]; k < first_number_[m + 1]; ++k) {
-        readers_[numbers_[k]].word[m / 64] |= uint64_t{1} << m % 64;
-      }
+      for (k = first_number_[m]; k < first_number_[m + 1]; ++k) readers_[numbers_[k]].add(m);
     }
   }
 
