@@ -8,6 +8,7 @@ arithmetic. Our outputs come from a pool, so a fair race lets the peers reuse me
 import ctypes
 import os
 import platform
+import resource
 from collections.abc import Mapping
 
 _RECYCLING = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 40)}
@@ -35,6 +36,11 @@ def variables(recycled: bool) -> Mapping[str, str]:
 
 def is_recycling() -> bool:
     return _RECYCLING.items() <= os.environ.items() and not obstacle()
+
+
+def page_faults() -> int:
+    """How many new pages of memory this process has touched so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt
 
 
 def release_freed_memory() -> None:

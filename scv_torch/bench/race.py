@@ -7,13 +7,15 @@
 3. In its turn a quick contender runs a short burst, after one untimed call that refills the caches
    and wakes the thread pool. Whoever ran before still shows in the next few calls, so the order
    changes from round to round, and each contender follows each other one equally often.
+4. With recycled memory, the heap may go on growing for a few calls before it has a gap for every
+   tensor. A turn that paid for that in page faults is taken again, up to three times a contender.
 
 Every timed call computes its result afresh and allocates its own output.
 """
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +30,7 @@ from scv_torch.bench.results import Timing
 MIN_ROUNDS = 3
 MAX_ROUNDS = 201
 HOPELESS_FACTOR = 5
+_MOST_RETAKES, _FEW_PAGE_FAULTS = 3, 256
 _BURST_SECONDS = 0.01
 _QUICK_SECONDS = 0.05  # up to here, the state of the caches and threads can show in a call's time
 _LONG_SECONDS = 0.5  # from here, the checked call is as good a sample as any
@@ -71,14 +74,15 @@ def race(
     estimates = _check(contenders, timings, tolerance, difference or largest_difference)
     deadline = time.perf_counter() + budget
     running = [contender for contender in contenders if contender.name in estimates]
+    retakes = {name: iter(range(_MOST_RETAKES * allocator.is_recycling())) for name in estimates}
     for number in range(MAX_ROUNDS if running else 0):
         if number >= MIN_ROUNDS and time.perf_counter() > deadline:
             break
         for contender in _order_of_round(running, number):
-            samples = timings[contender.name].samples
+            name, samples = contender.name, timings[contender.name].samples
             if len(samples) <= number:
-                samples.append(_take_turn(contender, estimates[contender.name]))
-                estimates[contender.name] = min(samples)
+                samples.append(_take_settled_turn(contender, estimates[name], retakes[name]))
+                estimates[name] = min(samples)
         if number == 0:
             running = _without_hopeless(running, timings, budget)
     return timings
@@ -193,6 +197,14 @@ def _order_of_round(running: list[Contender], number: int) -> list[Contender]:
     steps = [(place + 1) // 2 if place % 2 else -place // 2 for place in range(count)]
     order = [running[(number + step) % count] for step in steps]
     return order[::-1] if count % 2 and number // count % 2 else order
+
+
+def _take_settled_turn(contender: Contender, estimate: float, retakes: Iterator[int]) -> float:
+    while True:
+        before = allocator.page_faults()
+        seconds = _take_turn(contender, estimate)
+        if allocator.page_faults() - before <= _FEW_PAGE_FAULTS or next(retakes, None) is None:
+            return seconds
 
 
 def _take_turn(contender: Contender, estimate: float) -> float:

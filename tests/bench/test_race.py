@@ -67,9 +67,31 @@ def test_only_a_hopeless_inessential_peer_is_timed_once(clock):
 
 def test_with_recycling_the_call_that_grows_the_heap_is_no_sample(clock, monkeypatch):
     monkeypatch.setattr(method.allocator, "is_recycling", lambda: True)
+    monkeypatch.setattr(method.allocator, "page_faults", lambda: 0)
     timings = race([clock.contender("best", 1), clock.contender("hopeless", 6)], budget=0)
     assert [len(timing.samples) for timing in timings.values()] == [3, 1]
     assert [clock.calls.count(name) for name in timings] == [4, 2]
+
+
+@pytest.mark.parametrize(
+    ("recycling", "faulting_calls", "samples"),
+    [(True, 3, [1, 1, 1]), (True, 100, [5, 5, 5]), (False, 3, [5, 5, 1])],
+)
+def test_with_recycling_a_turn_with_page_faults_is_taken_again(
+    clock, monkeypatch, recycling, faulting_calls, samples
+):
+    faults = []
+
+    def call():
+        faults.append(1000 * (len(faults) < faulting_calls))
+        clock.now += 5 if faults[-1] else 1
+        return torch.ones(1)
+
+    monkeypatch.setattr(method.allocator, "is_recycling", lambda: recycling)
+    monkeypatch.setattr(method.allocator, "page_faults", lambda: sum(faults))
+    monkeypatch.setattr(method, "_LONG_SECONDS", 10)
+    assert race([Contender("peer", call)], budget=0)["peer"].samples == samples
+    assert len(faults) <= 7
 
 
 def test_set_up_is_kept_out_of_the_samples(clock):
