@@ -5,6 +5,7 @@ is a 128-bit hash of every index and weight.
 """
 
 import ctypes
+import sys
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -28,6 +29,8 @@ from scv_torch.storage.weights import FixedWeights
 _NEW_BYTES, _RETURNING_BYTES = 1 << 20, 256 << 20
 # How many dropped graphs it recognises. A longer cycle is taken for a stream of mini-batches.
 _REMEMBERED = 256
+# ctypes would make a new class for each length, which takes longer than hashing a small graph.
+_ANY_BYTES = ctypes.c_char * sys.maxsize
 
 # Tells one call of a layer from the next. A call keeps all its graphs, such as one per relation.
 running_call: ContextVar[object] = ContextVar("running_call", default=None)
@@ -63,7 +66,7 @@ def fingerprint(tensor: Tensor) -> Hashable:
     if tensor.numel() == 0:
         return tensor.dtype, b""
     # Not .numpy(), which would leave the caller's tensor unable to resize.
-    memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
+    memory = memoryview(_ANY_BYTES.from_address(tensor.data_ptr()))[: tensor.nbytes]
     return tensor.dtype, xxhash.xxh3_128_digest(memory)
 
 
