@@ -20,6 +20,7 @@ from scv_torch._free_memory import free_bytes
 _MOST_BYTES = 384 << 20
 _SHARE_OF_FREE_MEMORY = 1 / 32
 _SLACK = 4 / 3  # Mini-batches differ in size, so a storage may be this much larger than its tensor.
+_FREED_BLOCK = 16 << 20
 _CPU = torch.device("cpu")
 
 
@@ -96,7 +97,19 @@ def shared_pool() -> Pool:
     global _current
     pool = current_pool() or Pool()
     _current = weakref.ref(pool)
+    if POOL not in OFF:
+        _let_malloc_keep_small_results()
     return pool
+
+
+@functools.cache
+def _let_malloc_keep_small_results() -> None:
+    """glibc returns the end of its heap to the system once that is twice the largest block ever
+    freed. Without PyG's tensors of messages that is so little that a model's results would be
+    faulted in anew at every call. So one block is freed here, and none of its pages is touched."""
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+    libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(_FREED_BLOCK))))
 
 
 def _has_address_limit() -> bool:

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from scv_torch import _native, _pool
+from scv_torch.bench import allocator
 
 
 @pytest.fixture
@@ -97,3 +98,28 @@ kept = [weakref.ref((adj @ torch.ones(9, 64)).untyped_storage()) for _ in range(
 assert not any(each() for each in kept)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+SMALL_RESULTS = """
+import resource, sys, torch, scv_torch
+if sys.argv[1] == "converted":
+    graph = scv_torch.SCVTensor.from_edge_index(torch.tensor([[0], [1]]))
+faults = []
+for _ in range(12):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    results = [bytearray(3 << 20) for _ in range(6)]
+    del results
+    faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+print(sorted(faults)[6])
+"""
+
+
+@pytest.mark.skipif(bool(allocator.obstacle()), reason=allocator.obstacle())
+def test_after_a_conversion_malloc_keeps_the_memory_of_small_results():
+    def faults(mode):
+        command = [sys.executable, "-c", SMALL_RESULTS, mode]
+        return int(subprocess.check_output(command, env=allocator.variables(recycled=False)))
+
+    if faults("plain") < 500:
+        pytest.skip("this process keeps that memory anyway")
+    assert faults("converted") < 50
