@@ -34,6 +34,8 @@ struct Strip {
   bool suspends() const { return word[0] & kSuspends; }
   int64_t group() const { return uint32_t(word[0]) >> kFlagBits; }  // Counted within the band.
   int64_t row(int i) const { return word[1 + i]; }
+  // Whether the group has a row i, and this strip writes its result.
+  bool finishes(int i) const { return i < height && !suspends() && row(i) != kNoRow; }
   int64_t vectors(int mask) const { return word[height + mask]; }
 
   const int32_t* word;

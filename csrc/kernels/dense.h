@@ -138,6 +138,15 @@ class Output {
     for (int64_t f = 0; f < count; f += 64 / sizeof(T)) __builtin_prefetch(to + f, 1);
   }
 
+  // Whether the result is so large that its page table comes from memory too. A streaming store
+  // then holds up all that follows it, unless its page was looked up before.
+  bool needs_pages_prefetched() const {
+    return streamed_ && out_.rows * out_.stride * int64_t{sizeof(T)} > int64_t{256} << 20;
+  }
+  SCV_INLINE void prefetch_page(int64_t row, int64_t column) const {
+    __builtin_prefetch(out_.row<T>(row) + column, 0, 0);
+  }
+
   // Writes from memory. Without `sums`, writes what a row with no non-zeros gets.
   void write(int64_t row, int64_t column, const R* sums, int64_t count) const {
     for (int64_t f = 0; f < count; f += kLanes<T>) {

@@ -124,8 +124,10 @@ class GroupedProduct : ProductKernel<T> {
     const bool scattered = (x.distant || x.ragged) && layout_.reordered;
     Cursor at{layout_.col.data() + band.first, this->weights_.from(band.first)};
     const int32_t *word = band.strips.data(), *const end = word + band.strips.size();
+    const int32_t* unprepared = scattered && output_.needs_pages_prefetched() ? word : end;
     for (; word < end; word += kWords) {
       const Strip strip{word, H};
+      if (word == unprepared) unprepared = prefetch_pages(strip, end, first);
       if (scattered && end - word > 2 * kWords) prefetch_rows({word + 2 * kWords, H}, first, width);
       R* const partial = partials + strip.group() * H * slice_;
       // The last pass moves back to end with the row, so it may overlap the one before.
@@ -209,9 +211,17 @@ class GroupedProduct : ProductKernel<T> {
   }
 
   void prefetch_rows(Strip strip, int64_t column, int64_t count) const {
-    for (int i = 0; i < strip.height && !strip.suspends() && strip.row(i) != Strip::kNoRow; ++i) {
-      output_.prefetch(strip.row(i), column, count);
+    for (int i = 0; strip.finishes(i); ++i) output_.prefetch(strip.row(i), column, count);
+  }
+
+  // For several strips at once, so that the waits overlap. Returns the strip that follows them.
+  const int32_t* prefetch_pages(Strip strip, const int32_t* end, int64_t column) const {
+    constexpr int kRows = 16;
+    for (int rows = 0; rows < kRows && strip.word < end; rows += strip.height) {
+      for (int i = 0; strip.finishes(i); ++i) output_.prefetch_page(strip.row(i), column);
+      strip.word += Strip::words(strip.height);
     }
+    return strip.word;
   }
 
   const GroupedLayout& layout_;
