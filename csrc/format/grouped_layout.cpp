@@ -1,6 +1,7 @@
 #include "format/grouped_layout.h"
 
 #include <algorithm>
+#include <cstring>
 #include <memory>
 #include <numeric>
 #include <stdexcept>
@@ -108,51 +109,57 @@ class BandBuilder {
     const bool plain = height_ == 1 && !layout_.tiled;
     int64_t nonzeros = 0;
     for (int64_t m = 0; m < count; ++m) nonzeros += rows_.length(members[m]);
-    if (!plain && arranged_.size() < nonzeros) arranged_ = Buffer<Entry>(nonzeros);
-    Entry* next = arranged_.data();
+    if (!plain && cols_.size() < nonzeros) {
+      cols_ = Buffer<int32_t>(nonzeros), edges_ = Buffer<int32_t>(nonzeros + kMaxHeight);
+    }
+    Place next{0, 0};
     for (int64_t m = 0; m < count; m += height_) {
       const int size = int(std::min<int64_t>(height_, count - m));
       for (int64_t ahead = m + 8; !plain && ahead < std::min(m + 8 + size, count); ++ahead) {
         rows_.prefetch(members[ahead]);
       }
       if (plain) {
-        start_strip(m, members + m, 1, 0, rows_.begin(members[m]))[2] = rows_.length(members[m]);
+        start_strip(m, members + m, 1, 0, {0, rows_.ptr[members[m]]})[2] = rows_.length(members[m]);
       } else {
         next = add_group(m / height_, members + m, size, next);
       }
     }
     if (layout_.tiled) std::stable_sort(pending_.begin(), pending_.end());
     if (height_ == 1 && rows_.shape.nnz >= kFewestToSort) sort_by_length();
-    return emit(band, band.first + nonzeros);
+    return emit(band, band.first + nonzeros, plain);
   }
 
   int64_t build_piece(Band& band, int32_t member, int64_t skipped) {
     pending_.clear(), words_of_.clear();
     const int64_t length = std::min(rows_.hub_length(), rows_.length(member) - skipped);
-    int32_t* words = start_strip(0, &member, 1, 0, rows_.begin(member) + skipped);
+    int32_t* words = start_strip(0, &member, 1, 0, {0, int32_t(rows_.ptr[member] + skipped)});
     words[0] |= Strip::kSuspends;
     words[height_ + 1] = int32_t(length);
-    return emit(band, band.first + length);
+    return emit(band, band.first + length, true);
   }
 
  private:
+  struct Place {
+    int32_t vector, nonzero;
+  };
   // A strip whose non-zeros are in order, but not yet in the layout.
   struct Pending {
     uint64_t tile_rank;
-    const Entry* entries;
+    Place from;
     int64_t first_word;
     bool operator<(const Pending& other) const { return tile_rank < other.tile_rank; }
   };
   struct Vector {
-    int32_t col, mask, edge[kMaxHeight];
+    int32_t col, mask;
+    int32_t edge[kMaxHeight];  // Of the rows in the mask, without gaps.
+    int32_t key, rank;         // Its tile and mask, and how many before it have the same.
   };
 
-  int32_t* start_strip(int64_t group, const int32_t* members, int size, int64_t tile,
-                       const Entry* entries) {
+  int32_t* start_strip(int64_t group, const int32_t* members, int size, int64_t tile, Place from) {
     const uint32_t tile_row = group * height_ >> tile_shift_;
     const uint64_t rank =
         tiling_.z_order && layout_.tiled ? z_rank(tile_row, tile) : uint64_t{tile_row} << 32 | tile;
-    pending_.push_back({rank, entries, int64_t(words_of_.size())});
+    pending_.push_back({rank, from, int64_t(words_of_.size())});
     words_of_.push_back(int32_t(group << Strip::kFlagBits));
     for (int i = 0; i < height_; ++i) {
       words_of_.push_back(i < size ? rows_.row[members[i]] : Strip::kNoRow);
@@ -173,7 +180,7 @@ class BandBuilder {
     int32_t* const latest = latest_.data();
     for (const Entry *at = rows_.begin(members[0]), *end = rows_.end(members[0]); at < end; ++at) {
       if (size > 1) latest[at->col] = earlier + count;
-      vectors[count++] = {at->col, 1, {at->edge}};
+      vectors[count++] = {at->col, 1, {at->edge}, 0, 0};
     }
     for (int i = 1; i < size; ++i) {
       for (const Entry *at = rows_.begin(members[i]), *end = rows_.end(members[i]); at < end;
@@ -189,7 +196,9 @@ class BandBuilder {
           __asm__ volatile("");  // A branch, so that the next edge need not wait for this test.
         }
         latest[entry.col] = earlier + v;
-        vectors[v].col = entry.col, vectors[v].mask |= 1 << i, vectors[v].edge[i] = entry.edge;
+        Vector& vector = vectors[v];
+        vector.edge[Strip::rows_in(vector.mask)] = entry.edge;
+        vector.col = entry.col, vector.mask |= 1 << i;
       }
     }
     found_ += count;
@@ -198,19 +207,22 @@ class BandBuilder {
 
   // Writes a group's non-zeros to `to` by tile and then by mask, and notes its strips. Only the
   // first of a vector has its column, and the others have -1.
-  Entry* add_group(int64_t group, const int32_t* members, int size, Entry* to) {
+  Place add_group(int64_t group, const int32_t* members, int size, Place to) {
     const int64_t count = find_vectors(members, size);
-    const auto key = [shift = tile_shift_, height = height_](const Vector& v) {
-      return v.col >> shift << height | v.mask;
-    };
-    for (int64_t v = 0; v < count; ++v) ++cursor_[key(vectors_[v])];
+    Vector* const vectors = vectors_.data();
+    int32_t* const cursors = cursor_.data();
+    const int shift = tile_shift_, height = height_;
+    for (Vector* v = vectors; v < vectors + count; ++v) {
+      const int32_t key = v->col >> shift << height | v->mask;
+      v->key = key, v->rank = cursors[key]++;
+    }
     int32_t placed = 0;
     int64_t tile = 0;
-    for (Entry* next = to; placed < count; ++tile) {
+    for (int32_t next = to.nonzero; placed < count; ++tile) {
       int32_t* cursor = &cursor_[tile << height_];
       const int32_t in_tile = std::accumulate(cursor, cursor + (1 << height_), 0);
       if (in_tile == 0) continue;
-      int32_t* words = start_strip(group, members, size, tile, next);
+      int32_t* words = start_strip(group, members, size, tile, {to.vector + placed, next});
       words[0] |= (placed > 0) * Strip::kResumes | (placed + in_tile < count) * Strip::kSuspends;
       for (int m = 0; m < Strip::masks(height_); ++m) {
         const int mask = Strip::mask_at(height_, m);
@@ -220,13 +232,15 @@ class BandBuilder {
       }
     }
     by_key_.resize(vectors_.size());
-    for (int64_t v = 0; v < count; ++v) by_key_[cursor_[key(vectors_[v])]++] = int32_t(v);
+    for (int64_t v = 0; v < count; ++v)
+      by_key_[cursors[vectors[v].key] + vectors[v].rank] = int32_t(v);
     std::fill_n(cursor_.begin(), tile << height_, 0);
+    int32_t *const cols = cols_.data(), *const edges = edges_.data();
     for (int64_t v = 0; v < count; ++v) {
       const Vector& vector = vectors_[by_key_[v]];
-      for (int32_t rest = vector.mask, col = vector.col; rest; rest &= rest - 1, col = -1) {
-        *to++ = {col, vector.edge[__builtin_ctz(rest)]};
-      }
+      cols[to.vector++] = vector.col;
+      std::memcpy(edges + to.nonzero, vector.edge, sizeof vector.edge);
+      to.nonzero += Strip::rows_in(vector.mask);
     }
     return to;
   }
@@ -252,7 +266,7 @@ class BandBuilder {
     }
   }
 
-  int64_t emit(Band& band, int64_t end) {
+  int64_t emit(Band& band, int64_t end, bool from_rows) {
     band.strips.resize(words_of_.size());
     int32_t *words = band.strips.data(), *const col = layout_.col.data();
     int32_t* edge = &layout_.edge[band.first];
@@ -260,15 +274,20 @@ class BandBuilder {
     for (const Pending& pending : pending_) {
       const Strip strip{&words_of_[pending.first_word], height_};
       for (int w = 0; w < words_; ++w) *words++ = strip.word[w];
-      int64_t nonzeros = 0;
+      int64_t vectors = 0, nonzeros = 0;
       for (int mask = 1; mask < 1 << height_; ++mask) {
+        vectors += strip.vectors(mask);
         nonzeros += int64_t{strip.vectors(mask)} * Strip::rows_in(mask);
       }
-      for (const Entry *at = pending.entries, *const last = at + nonzeros; at < last; ++at) {
-        const Entry entry = *at;
-        col[v] = entry.col, *edge++ = entry.edge;
-        v += entry.col >= 0;
+      if (from_rows) {
+        const Entry* entries = &rows_.entries[pending.from.nonzero];
+        for (int64_t k = 0; k < nonzeros; ++k)
+          col[v + k] = entries[k].col, edge[k] = entries[k].edge;
+      } else {
+        std::copy_n(&cols_[pending.from.vector], vectors, col + v);
+        std::copy_n(&edges_[pending.from.nonzero], nonzeros, edge);
       }
+      v += vectors, edge += nonzeros;
     }
     std::fill(col + v, col + end, 0);
     return v - band.first;
@@ -284,7 +303,7 @@ class BandBuilder {
   std::vector<Vector> vectors_;
   std::vector<int32_t> by_key_, words_of_;
   std::vector<Pending> pending_;
-  Buffer<Entry> arranged_;
+  Buffer<int32_t> cols_, edges_;
 };
 
 }  // namespace

@@ -3,7 +3,9 @@
 // counts what it shares with all of them at once.
 #include <algorithm>
 #include <atomic>
+#include <cstring>
 #include <memory>
+#include <numeric>
 #include <utility>
 
 #include "grouping/grouping.h"
@@ -21,12 +23,12 @@ struct RowSet {
 
   void add(unsigned row) { pair[row / 128][row / 64 % 2] |= uint64_t{1} << row % 64; }
   void remove(unsigned row) { pair[row / 128][row / 64 % 2] &= ~(uint64_t{1} << row % 64); }
-  // The lowest row, or -1.
+  // The lowest row, of which there must be one. A search would end in a mispredicted branch.
   int first() const {
-    for (int w = 0; w < 2 * kPairs; ++w) {
-      if (const uint64_t word = pair[w / 2][w % 2]) return 64 * w + __builtin_ctzll(word);
-    }
-    return -1;
+    unsigned used = 0;
+    for (int w = 0; w < 2 * kPairs; ++w) used |= unsigned{pair[w / 2][w % 2] != 0} << w;
+    const int w = __builtin_ctz(used);
+    return 64 * w + __builtin_ctzll(pair[w / 2][w % 2]);
   }
 };
 
@@ -88,12 +90,7 @@ class Grouper {
   // Reorders the window, and returns the number of column vectors in its groups.
   int64_t regroup(int32_t* window, int count) {
     // Long rows choose first, and ties go to them.
-    uint64_t keys[kWindow];
-    for (int m = 0; m < count; ++m) {
-      keys[m] = uint64_t(kMaxIndex - rows_.length(window[m])) << 32 | window[m];
-    }
-    std::sort(keys, keys + count);
-    const std::vector<int32_t> members(keys, keys + count);  // The keys' low halves.
+    const std::vector<int32_t> members = longest_first(window, count);
     number_columns(members);
     RowSet waiting;
     for (int m = 0; m < count; ++m) waiting.add(m);
@@ -109,6 +106,23 @@ class Grouper {
   }
 
  private:
+  // A counting sort by the leading five bits of each length, which a float has at its front.
+  std::vector<int32_t> longest_first(const int32_t* window, int count) const {
+    constexpr int kClasses = 32 * 16;
+    uint16_t rank[kWindow], place[kClasses + 1] = {};
+    for (int m = 0; m < count; ++m) {
+      const float length = float(rows_.length(window[m]));
+      uint32_t bits;
+      std::memcpy(&bits, &length, sizeof bits);
+      rank[m] = uint16_t(kClasses - 1 - ((bits >> 19) - 127 * 16));
+      ++place[rank[m] + 1];
+    }
+    std::partial_sum(place, place + kClasses, place);
+    std::vector<int32_t> members(count);
+    for (int m = 0; m < count; ++m) members[place[rank[m]]++] = window[m];
+    return members;
+  }
+
   // Numbers the window's columns from 1, and notes which rows read each.
   void number_columns(const std::vector<int32_t>& members) {
     int64_t total = 0;
