@@ -139,6 +139,7 @@ class BandBuilder {
   }
 
  private:
+  // In cols_ and edges_, or among the rows' own entries for a strip that needs no arranging.
   struct Place {
     int32_t vector, nonzero;
   };
@@ -205,8 +206,8 @@ class BandBuilder {
     return count;
   }
 
-  // Writes a group's non-zeros to `to` by tile and then by mask, and notes its strips. Only the
-  // first of a vector has its column, and the others have -1.
+  // Writes a group to cols_ and edges_ by tile and then by mask, and notes its strips. Returns the
+  // place after it.
   Place add_group(int64_t group, const int32_t* members, int size, Place to) {
     const int64_t count = find_vectors(members, size);
     Vector* const vectors = vectors_.data();
@@ -232,13 +233,15 @@ class BandBuilder {
       }
     }
     by_key_.resize(vectors_.size());
-    for (int64_t v = 0; v < count; ++v)
+    for (int64_t v = 0; v < count; ++v) {
       by_key_[cursors[vectors[v].key] + vectors[v].rank] = int32_t(v);
+    }
     std::fill_n(cursor_.begin(), tile << height_, 0);
     int32_t *const cols = cols_.data(), *const edges = edges_.data();
     for (int64_t v = 0; v < count; ++v) {
       const Vector& vector = vectors_[by_key_[v]];
       cols[to.vector++] = vector.col;
+      // All of them, which saves a branch. The next vector overwrites the surplus.
       std::memcpy(edges + to.nonzero, vector.edge, sizeof vector.edge);
       to.nonzero += Strip::rows_in(vector.mask);
     }
@@ -281,8 +284,9 @@ class BandBuilder {
       }
       if (from_rows) {
         const Entry* entries = &rows_.entries[pending.from.nonzero];
-        for (int64_t k = 0; k < nonzeros; ++k)
+        for (int64_t k = 0; k < nonzeros; ++k) {
           col[v + k] = entries[k].col, edge[k] = entries[k].edge;
+        }
       } else {
         std::copy_n(&cols_[pending.from.vector], vectors, col + v);
         std::copy_n(&edges_[pending.from.nonzero], nonzeros, edge);
@@ -303,7 +307,7 @@ class BandBuilder {
   std::vector<Vector> vectors_;
   std::vector<int32_t> by_key_, words_of_;
   std::vector<Pending> pending_;
-  Buffer<int32_t> cols_, edges_;
+  Buffer<int32_t> cols_, edges_;  // The band, group by group: per vector, and per non-zero.
 };
 
 }  // namespace
