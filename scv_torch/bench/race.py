@@ -15,7 +15,7 @@ Every timed call computes its result afresh and allocates its own output.
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,14 +74,16 @@ def race(
     estimates = _check(contenders, timings, tolerance, difference or largest_difference)
     deadline = time.perf_counter() + budget
     running = [contender for contender in contenders if contender.name in estimates]
-    retakes = {name: iter(range(_MOST_RETAKES * allocator.is_recycling())) for name in estimates}
+    retakes = dict.fromkeys(estimates, _MOST_RETAKES if allocator.is_recycling() else 0)
     for number in range(MAX_ROUNDS if running else 0):
         if number >= MIN_ROUNDS and time.perf_counter() > deadline:
             break
         for contender in _order_of_round(running, number):
             name, samples = contender.name, timings[contender.name].samples
             if len(samples) <= number:
-                samples.append(_take_settled_turn(contender, estimates[name], retakes[name]))
+                seconds, retaken = _take_settled_turn(contender, estimates[name], retakes[name])
+                samples.append(seconds)
+                retakes[name] -= retaken
                 estimates[name] = min(samples)
         if number == 0:
             running = _without_hopeless(running, timings, budget)
@@ -199,12 +201,14 @@ def _order_of_round(running: list[Contender], number: int) -> list[Contender]:
     return order[::-1] if count % 2 and number // count % 2 else order
 
 
-def _take_settled_turn(contender: Contender, estimate: float, retakes: Iterator[int]) -> float:
-    while True:
+def _take_settled_turn(contender: Contender, estimate: float, retakes: int) -> tuple[float, int]:
+    """The time of a turn, and how many of the retakes went into it."""
+    for retaken in range(retakes):
         before = allocator.page_faults()
         seconds = _take_turn(contender, estimate)
-        if allocator.page_faults() - before <= _FEW_PAGE_FAULTS or next(retakes, None) is None:
-            return seconds
+        if allocator.page_faults() - before <= _FEW_PAGE_FAULTS:
+            return seconds, retaken
+    return _take_turn(contender, estimate), retakes
 
 
 def _take_turn(contender: Contender, estimate: float) -> float:
