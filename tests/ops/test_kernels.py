@@ -307,6 +307,19 @@ def test_results_too_large_for_the_cache():
     assert_close(linear(out, weight), out @ weight.t())
 
 
+@pytest.mark.parametrize(("height", "tile_size"), [(1, 0), (3, 4096)])
+def test_a_result_so_large_that_its_pages_are_prefetched(height, tile_size):
+    rows, cols, width = 66_001, 9000, 1024
+    source, target = torch.randint(cols, (2 * rows,)), torch.arange(rows).repeat(2)
+    adj = SCVTensor.from_edge_index(torch.stack([source, target]), size=(rows, cols))
+    x = torch.randn(cols, width)
+    with forced(height, tile_size=tile_size):
+        out = adj @ x
+    assert out.nbytes > 256 << 20
+    for column in (0, width // 2, width - 1):
+        assert torch.equal(out[:, column], x[source, column].view(2, rows).sum(0))
+
+
 def test_sparse_linear_does_not_skip_zero_times_infinity():
     x, weight = torch.zeros(200, 64), torch.randn(64, 64, requires_grad=True)
     gradient = torch.randn(200, 64)
