@@ -27,6 +27,10 @@ _FEW_NODES = 1 << 15
 # Meshes, crawls and batches of graphs are numbered better than any order that is found. Such an
 # order's gain is below this; in a tie it still wins, because it makes fuller vectors.
 _LEAST_GAIN = 0.9
+# With this many nodes, features of the usual widths take a gigabyte, and every row that is read or
+# written out of order waits for the page table. At height 1, only a clear gain makes up for that,
+# and faint communities do not give one.
+_VAST_NODES, _LEAST_GAIN_IF_VAST = 1 << 21, 2.0
 # With fewer nodes, features of the usual widths stay near the core in any order. With more than
 # the second number, they come from memory, and even a graph of low degree gains from an order.
 _FEWEST_TO_REORDER = core.cache_bytes(2) // 256
@@ -44,7 +48,7 @@ class Grouping:
         self._often_read = nnz >= _LEAST_READS * cols
         self._sharing: tuple[float, float] | None = None
         self._fill: float | None = None
-        self._is_well_numbered: bool | None = None
+        self._gain: float | None = None
         self._orders: dict[int, core.RowOrder] = {}
 
     def fill(self, rows: SortedRows) -> float:
@@ -67,11 +71,14 @@ class Grouping:
         if not self._possible or self._cols < fewest:
             return False
         related, chance = self._sampled(rows)
+        if self._cols >= _VAST_NODES and related < _LEAST_SHARING:
+            return False
         return related > _LEAST_LEAD * chance
 
     def gains_from_an_order(self, rows: SortedRows) -> bool:
         """Whether to reorder the rows even at height 1."""
-        return self.has_communities(rows) and not self._keeps_own_order(rows)
+        least = _LEAST_GAIN if self._cols < _VAST_NODES else _LEAST_GAIN_IF_VAST
+        return self.has_communities(rows) and self._gain_of_order(rows) >= least
 
     def order(self, rows: SortedRows, height: int) -> core.RowOrder:
         """An order in which each `height` consecutive rows are a group."""
@@ -93,13 +100,13 @@ class Grouping:
             self._sharing = rows().sample_sharing()
         return self._sharing
 
-    def _keeps_own_order(self, rows: SortedRows) -> bool:
-        if self._is_well_numbered is None:
-            gain = rows().sample_gain(self.order(rows, 1), torch.get_num_threads())
-            self._is_well_numbered = gain < _LEAST_GAIN
-        return self._is_well_numbered
+    def _gain_of_order(self, rows: SortedRows) -> float:
+        if self._gain is None:
+            self._gain = rows().sample_gain(self.order(rows, 1), torch.get_num_threads())
+        return self._gain
 
     def _group(self, rows: SortedRows, height: int) -> float:
-        nearby = rows().own_order() if self._keeps_own_order(rows) else self.order(rows, 1)
+        is_well_numbered = self._gain_of_order(rows) < _LEAST_GAIN
+        nearby = rows().own_order() if is_well_numbered else self.order(rows, 1)
         self._orders[height], fill = rows().group_rows(nearby, height, torch.get_num_threads())
         return fill

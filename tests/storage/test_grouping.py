@@ -90,6 +90,35 @@ def test_a_mesh_is_reordered_only_if_its_numbering_is_poor(shuffled):
     assert ("rows grouped" in adj.describe_plan(64)) == shuffled
 
 
+def shuffled_lattice(side):
+    node = torch.randperm(side * side).view(side, side)
+    near = [node.roll(step, axis) for step in (-1, 1) for axis in (0, 1)]
+    return torch.stack([torch.stack(near).flatten(), node.flatten().repeat(4)])
+
+
+@pytest.mark.parametrize(
+    ("make", "is_searched", "is_reordered"),
+    [
+        (lambda: community_graph(100_000, 1_500_000, 40).edge_index, False, False),
+        (lambda: shuffled_lattice(300), True, False),
+        (lambda: torch.randperm(200 * 200)[grid(200)], True, True),
+    ],
+    ids=["faint communities", "small gain", "clear gain"],
+)
+def test_a_vast_graph_is_reordered_only_for_a_clear_gain(
+    monkeypatch, make, is_searched, is_reordered
+):
+    edge_index = make()
+    nodes, edges = int(edge_index.max()) + 1, edge_index.size(1)
+    rows = sorted_rows(edge_index, nodes, nodes)
+    monkeypatch.setattr("scv_torch.storage.grouping._FAR_NODES", 0)
+    assert Grouping(nodes, nodes, edges).gains_from_an_order(lambda: rows)
+    monkeypatch.setattr("scv_torch.storage.grouping._VAST_NODES", nodes)
+    grouping = Grouping(nodes, nodes, edges)
+    assert grouping.gains_from_an_order(lambda: rows) == is_reordered
+    assert (grouping.nbytes > 0) == is_searched
+
+
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_groups_start_from_the_better_of_the_two_orders(shuffled):
     edge_index = torch.randperm(10_000)[grid(100)] if shuffled else grid(100)
