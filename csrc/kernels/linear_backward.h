@@ -98,20 +98,22 @@ class WeightGradientKernel {
   }
 
   // A tile of x stays in the first-level cache while a band of the block passes by from the second.
-  // A tile that meets several panels is copied: rows a power of two apart would evict each other.
+  // Rows a power of two apart would evict each other, so the tile is copied if enough panels pass
+  // by to pay for that.
   void add_dense(int64_t begin, int64_t rows, float* block, float* sums) const {
     float copy[kBlockRows * kTileRows] = {};
+    const bool copies = width_ > 2 * kPanel;
     for (int64_t band = 0; band < width_; band += kBand) {
       for (int64_t input = 0; input < inputs_; input += kTileRows) {
         if (band == 0) prefetch_share(begin + kBlockRows, input);
         const float* tile = x_.data + begin * x_.stride + input;
         const int64_t columns = inputs_ - input;
-        if (width_ > kPanel) copy_tile(tile, rows, columns, copy);
+        if (copies) copy_tile(tile, rows, columns, copy);
         for (int64_t f = band; f < smaller(band + kBand, width_); f += kPanel) {
           float* to = sums + input * width_ + f;
           with_constant<kTileVectors>((width_ - f) / kFloats, [&](auto n) {
-            if (width_ > kPanel) return add_tile<n, true>(copy, rows, columns, at(block, 0, f), to);
-            add_tile<n, false>(tile, rows, columns, block, to);
+            if (copies) return add_tile<n, true>(copy, rows, columns, at(block, 0, f), to);
+            add_tile<n, false>(tile, rows, columns, at(block, 0, f), to);
           });
         }
       }
