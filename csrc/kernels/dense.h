@@ -118,7 +118,8 @@ class Output {
     if (!plain_) apply_epilogue(row, column, sum);
     T* to = out_.row<T>(row) + column;
     if constexpr (kCanStream<T>) {
-      if (streamed_) {
+      // A head of attention may start or end inside a vector, which a streaming store cannot.
+      if (streamed_ && count >= N * kLanes<T> && uintptr_t(to) % kVectorBytes == 0) {
         SCV_UNROLL
         for (int v = 0; v < N; ++v) stream(to + v * kLanes<T>, sum[v]);
         return;

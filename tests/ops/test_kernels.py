@@ -307,6 +307,15 @@ def test_results_too_large_for_the_cache():
     assert_close(linear(out, weight), out @ weight.t())
 
 
+@pytest.mark.parametrize(("heads", "channels"), [(8, 8), (16, 4), (2, 24), (16, 3)])
+def test_attention_whose_heads_start_inside_a_line_of_a_large_result(heads, channels):
+    rows = machine()["l3_bytes"] // (8 * 4 * heads * channels) + 100
+    graph = SCVTensor.from_edge_index(random_edges(90, rows, rows), size=(rows, 90))._ref
+    inputs = torch.randn(90, heads * channels), torch.randn(90, heads), torch.randn(rows, heads)
+    expected = reference.attention(graph.matrix, *inputs, None, 0.2)
+    assert_close(attention(graph, *inputs, 0.2), expected)
+
+
 @pytest.mark.parametrize(("height", "tile_size"), [(1, 0), (3, 4096)])
 def test_a_result_so_large_that_its_pages_are_prefetched(height, tile_size):
     rows, cols, width = 66_001, 9000, 1024
