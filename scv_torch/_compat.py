@@ -4,7 +4,6 @@ The names are looked up once, on import. A feature whose names are not all there
 and `summary` says so. Each stand-in below gives the answer that makes its callers step aside.
 """
 
-import contextlib
 import functools
 import pkgutil
 import sys
@@ -72,6 +71,7 @@ NEEDS = {
     DENSE_STEPS: (
         "torch._C._len_torch_dispatch_stack",
         "torch.overrides._get_current_function_mode",
+        "torch.overrides._get_current_function_mode_stack",
     ),
     SLICES: ("torch._C._current_graph_task_id", "torch.Tensor._backward_hooks"),
     FUSED_LAYERS: (
@@ -82,9 +82,15 @@ NEEDS = {
     ),
     GCN_PATH: tuple(f"torch_geometric.nn.GCNConv.{name}" for name in (CACHED_EDGES, CACHED_ADJ_T)),
     LAZY_MESSAGES: (
-        *_SUBCLASSES,
+        "torch._C.DisableTorchFunction",
+        "torch._C._DisableTorchDispatch",
+        "torch._C._autograd._get_current_graph_task_keep_graph",
+        "torch._C._construct_storage_from_data_pointer",
         "torch._C._is_fwd_grad_enabled",
-        "torch.Tensor._base",
+        "torch._C._set_throw_on_mutable_data_ptr",
+        "torch._C._swap_tensor_impl",
+        "torch.Tensor._backward_hooks",
+        "torch.autograd._is_checkpoint_valid",
         f"{_LAYER}.{INDEX_SELECT}",
         f"{_LAYER}.{LIFT}",
     ),
@@ -152,8 +158,10 @@ in_func_transform = _find("torch._C._are_functorch_transforms_active", _assume_s
 in_dispatch_mode = _find("torch._C._len_torch_dispatch_stack", _assume_so)
 in_function_mode = _find("torch._C._len_torch_function_stack", _assume_so)
 current_function_mode = _find("torch.overrides._get_current_function_mode", object)
-without_current_mode = _find("torch.overrides._pop_mode_temporarily", contextlib.nullcontext)
+function_modes = _find("torch.overrides._get_current_function_mode_stack", list)
 backward_pass = _find("torch._C._current_graph_task_id")  # A number for the one that is running.
+keeps_graph = _find("torch._C._autograd._get_current_graph_task_keep_graph")
+is_whole_backward_pass = _find("torch.autograd._is_checkpoint_valid")  # It names no `inputs`.
 is_forward_grad_enabled = _find("torch._C._is_fwd_grad_enabled")
 
 
@@ -198,15 +206,27 @@ def saved_tensor_hooks() -> Hooks | None:
 
 is_batched = _find("torch._C._functorch.is_legacy_batchedtensor", _assume_so)  # is_grads_batched
 without_subclasses = _find("torch._C.DisableTorchFunctionSubclass")
+without_functions = _find("torch._C.DisableTorchFunction")  # Nor modes.
+without_dispatch = _find("torch._C._DisableTorchDispatch")
+swap_tensors = _find("torch._C._swap_tensor_impl")  # All but the two Python objects.
 make_wrapper = _find("torch.Tensor._make_wrapper_subclass")
 tree_map_only = _find("torch.utils._pytree.tree_map_only")
 promise = _find("torch._check", bool)  # Tells the compiler a fact about a size.
 version_of: Callable[[Tensor], int] = attrgetter("_version")
 base_of: Callable[[Tensor], Tensor | None] = attrgetter("_base")  # None unless it is a view.
-gradient_hooks_of = _assume_so if SLICES in OFF else attrgetter("_backward_hooks")
+gradient_hooks_of: Callable[[Tensor], Any] = (
+    attrgetter("_backward_hooks") if _exists("torch.Tensor._backward_hooks") else _assume_so
+)
 _use_count = _find("torch._C._storage_Use_Count")
 
 segment_reduce = _find("torch._segment_reduce")
+
+
+def storage_without_memory() -> UntypedStorage:
+    """One that any tensor fits into, and that raises an error when asked for its address."""
+    storage: Any = torch._C._construct_storage_from_data_pointer(0, torch.device("cpu"), 1 << 60)
+    torch._C._set_throw_on_mutable_data_ptr(torch.empty(0, device="cpu").set_(storage, 0, (), ()))
+    return storage
 
 
 def has_tensors(storage: UntypedStorage) -> bool:
@@ -256,13 +276,6 @@ def has_hooks(module: Module) -> bool:
         or "forward" in module.__dict__
         or _has_global_hooks()
     )
-
-
-@_unless(FUSED_LAYERS in OFF, _assume_so)
-def has_output_hooks(module: Module) -> bool:
-    """Whether a forward hook sees the result of a module inside it."""
-    children = [each for each in module._modules.values() if each is not None]
-    return any(each._forward_hooks or has_output_hooks(each) for each in children)
 
 
 def _has_global_hooks() -> bool:

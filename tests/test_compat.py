@@ -93,7 +93,6 @@ OPTIONAL = [
     "torch._jit_internal.is_ignored_fn",
     "torch.compiler.is_exporting",
     "torch.nn.Module._modules",
-    "torch.overrides._pop_mode_temporarily",
     "torch.Tensor._indices",
 ]
 # What a GCN layer, a SAGE layer, a layer with no path of its own, and that one on an SCVTensor do.
@@ -109,7 +108,8 @@ CASES = [
     (["torch_geometric.nn.GCNConv._cached_adj_t"], "aside fused fused fused"),
     (["torch_geometric.nn.MessagePassing._index_select"], "fused fused aside aside"),
     (["torch_geometric.nn.MessagePassing._user_args"], "fused fused fused refused"),
-    ([*_compat.NEEDS[_compat.LAZY_MESSAGES]], "fused fused aside refused"),
+    ([*_compat.NEEDS[_compat.LAZY_MESSAGES]], "fused fused aside aside"),
+    ([*_compat.NEEDS[_compat.STAND_INS]], "fused fused fused refused"),
 ]
 
 

@@ -18,8 +18,8 @@ from torch_geometric.nn.aggr import (
 from scv_torch._compat import has_hooks, is_jit_tracing, saved_tensor_hooks
 from scv_torch.nn import dense, small
 from scv_torch.nn.indices import wide
-from scv_torch.nn.lazy.call import compute_attributes
-from scv_torch.nn.lazy.message import LazyMessage, Unsupported, gathered, open_recipe
+from scv_torch.nn.lazy.message import LazyMessage, gathered, open_recipe
+from scv_torch.nn.lazy.recipe import Unsupported
 from scv_torch.nn.lazy.reduction import is_product, reduced
 from scv_torch.nn.products import Products, note_kernel, plain_index
 from scv_torch.nn.proof import Claim, difference, noise
@@ -194,13 +194,11 @@ class SCVAggregation(Aggregation):
             reason = "the index does not name one target per message"
         if reason or index is None:
             return None, f"PyG's scatter, because {reason}"
-        if lazy:
-            compute_attributes()
         with contextlib.suppress(Unsupported):
             recipe = open_recipe(x)
             # An edge program has an order of its own.
             if recipe.form.dim == dim and (self.schedule == "auto" or is_product(recipe)):
-                return reduced(recipe, index, rows, self.reduction, products)
+                return reduced(x, index, rows, self.reduction, products)
         x = gathered(x)
         if self.schedule == "auto" and not is_worth_converting(x, dim):
             return None, _FEW_MESSAGES

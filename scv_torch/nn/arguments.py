@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import is_sparse
 
-from scv_torch._compat import STAND_INS, require, tree_map_only
+from scv_torch._compat import STAND_INS, require
 from scv_torch.nn.backend import check_shape
+from scv_torch.nn.nested import leaves, mapped
 from scv_torch.nn.products import given_vectors
 from scv_torch.nn.stand_in import WITHOUT_STAND_INS, Given, StandIn, spelled_out
 from scv_torch.nn.values import VALUE_NAMES, values_for, warn_of_unused_values
@@ -31,11 +32,10 @@ _ORDINARY = (Tensor, type(None))
 
 def holds_graph(value: Any) -> bool:
     """Whether it is an SCVTensor or a stand-in, or has one somewhere inside."""
-    if isinstance(value, dict):
-        value = tuple(value.values())
-    if isinstance(value, (tuple, list)):
-        return any(type(each) not in _ORDINARY and holds_graph(each) for each in value)
-    return isinstance(value, (SCVTensor, StandIn))
+    # Most calls have nothing but tensors, and this runs before every layer.
+    if type(value) is tuple and all(type(each) in _ORDINARY for each in value):
+        return False
+    return any(isinstance(each, (SCVTensor, StandIn)) for each in leaves(value))
 
 
 def with_whole_graphs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
@@ -45,17 +45,9 @@ def with_whole_graphs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     def whole(value: Any) -> Any:
         if isinstance(value, StandIn):
             return _handed_on(value)
-        if not holds_graph(value) or isinstance(value, SCVTensor):
-            return value
-        if _is_batch(value, x):
-            return _joined(tuple(value))
-        if isinstance(value, tuple) and hasattr(value, "_make"):
-            return value._make(map(whole, value))
-        if isinstance(value, dict):
-            return {key: whole(each) for key, each in value.items()}
-        return type(value)(map(whole, value))
+        return value if isinstance(value, SCVTensor) else _joined(tuple(value))
 
-    return tuple(map(whole, args)), {name: whole(value) for name, value in kwargs.items()}
+    return mapped((SCVTensor, StandIn), whole, (args, kwargs), lambda each: _is_batch(each, x))
 
 
 def forward_on_edge_index(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -109,10 +101,7 @@ def _with_stand_ins(
     def stand_in(graph: SCVTensor) -> StandIn:
         return StandIn.of(given.setdefault(graph, Given(graph, as_matrix)))
 
-    def replaced(value: Any) -> Any:
-        return tree_map_only(SCVTensor, stand_in, value) if holds_graph(value) else value
-
-    call = tuple(map(replaced, args)), {name: replaced(value) for name, value in kwargs.items()}
+    call = mapped(SCVTensor, stand_in, (args, kwargs))
     return call, tuple(given.values())
 
 

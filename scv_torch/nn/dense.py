@@ -5,7 +5,9 @@ faster kernels. A mode belongs to one thread and ends with the forward, so nothi
 Every call that it lets through costs a microsecond or two, which is why small inputs go without.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Any
@@ -14,24 +16,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
-from torch.nn import MultiheadAttention
-from torch.overrides import TorchFunctionMode
-from torch_geometric.data import Data, HeteroData
 
 from scv_torch._compat import (
-    current_function_mode,
     in_dispatch_mode,
     in_function_mode,
     is_jit_tracing,
     saved_tensor_hooks,
 )
-from scv_torch.nn.patches import unpatched
+from scv_torch.nn.nested import leaves
 from scv_torch.ops import dropout, loans, observe
 from scv_torch.ops.batch_norm import batch_norm
 from scv_torch.ops.dispatch import PLAIN_TYPES, active_transform, obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.huge_pages import Concatenation, relu
 from scv_torch.ops.linear import linear
+from scv_torch.ops.modes import Mode, current_mode
 from scv_torch.ops.slices import gives_a_view, sliced
 
 # The sizes from which each pays: an input's elements, a linear map's multiply-adds, and so on.
@@ -39,6 +38,9 @@ LARGE_INPUT, _MANY_INDICES = 1 << 17, 1 << 11
 _FEWEST_MULTIPLY_ADDS = 1 << 23
 _FEWEST_TO_NORMALISE = _FEWEST_TO_SLICE = 1 << 18
 _FEWEST_FOR_HUGE_PAGES = 1 << 21
+_MOST_LOOKED_AT = 16  # Of a list among the arguments.
+
+_SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 
 # Steps that are tried before this module's own, as those that start lazy messages are.
 first_steps: ContextVar[Mapping[Any, Callable[..., Any]]] = ContextVar(
@@ -50,7 +52,7 @@ def forward(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """The forward of a user's own module that holds layers."""
     if observe.observers and observe.is_news(module):
         return observe.within(module, (args, kwargs), forward, module, args, kwargs)
-    if suits(module, args, kwargs):
+    if is_large((*args, *kwargs.values())):
         return run(True, module._scv_original.forward, module, *args, **kwargs)
     return module._scv_original.forward(module, *args, **kwargs)
 
@@ -58,11 +60,11 @@ def forward(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
 def is_on() -> bool:
     if is_dynamo_compiling() or not in_function_mode():
         return False
-    return type(current_function_mode()) is _FasterSteps
+    return type(current_mode()) is _FasterSteps
 
 
 def can_run() -> bool:
-    return _gives_way(current_function_mode())
+    return _gives_way(current_mode())
 
 
 def _gives_way(mode: Any) -> bool:
@@ -70,77 +72,76 @@ def _gives_way(mode: Any) -> bool:
     return mode is None or (isinstance(mode, observe.Observer) and mode.hides_no_mode)
 
 
-def suits(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-    """Whether a converted module's call should have the faster steps."""
-    if not is_large((*args, *kwargs.values())):
-        return False
-    # Any mode turns off the fast path that torch's attention has for inference.
-    state = module._scv
-    if state.has_torch_attention is None:
-        state.has_torch_attention = any(isinstance(m, MultiheadAttention) for m in module.modules())
-    return module.training or not state.has_torch_attention
-
-
-def is_large(values: Iterable[Any]) -> bool:
+def is_large(values: tuple[Any, ...]) -> bool:
     """Whether they hold a large tensor, also inside a tuple, a dict or a Data."""
     if torch.compiler.is_compiling() or is_jit_tracing():
         return False
     largest, has_features = 0, False
-    for each in _tensors_in(values):
-        largest = max(largest, each.numel())
-        has_features = has_features or (each.is_floating_point() and each.dim() > 1)
+    for each in leaves(values, in_data=True, most=_MOST_LOOKED_AT):
+        if type(each) in PLAIN_TYPES and each.layout is torch.strided and not each.is_nested:
+            largest = max(largest, each.numel())
+            has_features = has_features or (each.is_floating_point() and each.dim() > 1)
     # Without a matrix of features, the indices are likely to select rows of embeddings.
     return largest >= (LARGE_INPUT if has_features else _MANY_INDICES) and not active_transform()
 
 
-def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if type(value) in PLAIN_TYPES:
-            if value.layout is torch.strided:
-                yield value
-        elif isinstance(value, (tuple, list)):
-            yield from _tensors_in(value[:16])
-        elif isinstance(value, dict):
-            yield from _tensors_in(value.values())
-        elif isinstance(value, (Data, HeteroData)):
-            for store in value.stores:
-                yield from _tensors_in(store.values())
-
-
 def run(faster: bool, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """Calls the function with the faster steps on or off, and then restores what was before."""
-    mode = current_function_mode()
+    mode = current_mode()
     if faster and _gives_way(mode):
-        with _FasterSteps():
-            return function(*args, **kwargs)
-    if faster or type(mode) is not _FasterSteps:
+        return _FasterSteps().run(function, *args, **kwargs)
+    if faster or not isinstance(mode, _Watch):
         return function(*args, **kwargs)
-    mode.__exit__(None, None, None)
-    try:
-        return function(*args, **kwargs)
-    finally:
-        mode.__enter__()
+    return mode.paused(function, *args, **kwargs)
 
 
-class _FasterSteps(TorchFunctionMode):
-    def __torch_function__(
-        self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if torch.compiler.is_compiling():
-            return function(*args, **kwargs)
-        function = unpatched(function)
-        if loans.guarded:
-            loans.before_call(function, args, kwargs)
+def watch(function: Callable[[], Any]) -> Any:
+    """Calls the function with its writes reported to the loans, and the faster steps if it may."""
+    return run(True, function) if is_on() or can_run() else _Watch().run(function)
+
+
+class _Watch(Mode):
+    """Changes no call, so it can lie on top of someone else's mode."""
+
+    def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        _before(function, args, kwargs)
+        return function(*args, **kwargs)
+
+
+class _FasterSteps(_Watch):
+    def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        _before(function, args, kwargs)
         step = first_steps.get().get(function)
         out = None if step is None else step(*args, **kwargs)
         return call(function, args, kwargs) if out is None else out
 
 
+def _before(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    if loans.guarded:
+        loans.before_call(function, args, kwargs)
+    # `x.data = message` takes the message's memory, and torch asks only `x` about it.
+    if function == _SET_DATA and getattr(args[1], "_scv_value", None) is not None:
+        args[1].data_ptr()
+
+
 def call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Calls one of torch's functions, or the faster step that stands for it."""
-    out = _STEPS[function](*args, **kwargs) if function in _STEPS else None
-    return function(*args, **kwargs) if out is None else out
+    step = _STEPS.get(function)
+    if step is not None and takes(step, len(args), tuple(kwargs)):
+        out = step(*args, **kwargs)
+        if out is not None:
+            return out
+    return function(*args, **kwargs)
+
+
+@functools.lru_cache(maxsize=1024)
+def takes(step: Callable[..., Any], positional: int, keywords: tuple[str, ...]) -> bool:
+    """Whether it names these arguments. torch has more spellings, such as NumPy's."""
+    try:
+        inspect.signature(step).bind(*[None] * positional, **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
 
 
 # Each step has the arguments of the function that it replaces, and returns None to leave the call
@@ -160,17 +161,15 @@ def _are_floats(*tensors: Tensor | None) -> bool:
 
 
 def _dropout(
-    input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False, **others: Any
+    input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
 ) -> Tensor | None:
-    if others or training is not True or not _is_plain(input) or not dropout.is_native(input, p):
+    if training is not True or not _is_plain(input) or not dropout.is_native(input, p):
         return None
     return dropout.dropout(input, p, inplace)
 
 
-def _linear(
-    input: Tensor, weight: Tensor, bias: Tensor | None = None, **others: Any
-) -> Tensor | None:
-    if others or not _is_plain(input, weight) or input.dim() < 2 or weight.dim() != 2:
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
+    if not _is_plain(input, weight) or input.dim() < 2 or weight.dim() != 2:
         return None
     if input.numel() * weight.size(0) < _FEWEST_MULTIPLY_ADDS:
         return None
@@ -191,10 +190,9 @@ def _batch_norm(
     training: bool = False,
     momentum: float = 0.1,
     eps: float = 1e-5,
-    **others: Any,
 ) -> Tensor | None:
     given = [each for each in (running_mean, running_var, weight, bias) if each is not None]
-    if others or not training or weight is None or bias is None or len(given) == 3:
+    if not training or weight is None or bias is None or len(given) == 3:
         return None
     if not _are_floats(input, *given) or input.dim() != 2 or not input.is_contiguous():
         return None
@@ -211,14 +209,14 @@ def _batch_norm(
     return out
 
 
-def _relu(input: Tensor, inplace: bool = False, **others: Any) -> Tensor | None:
-    if others or inplace or not _is_plain(input) or input.numel() < _FEWEST_FOR_HUGE_PAGES:
+def _relu(input: Tensor, inplace: bool = False) -> Tensor | None:
+    if inplace or not _is_plain(input) or input.numel() < _FEWEST_FOR_HUGE_PAGES:
         return None
     return relu(input) if _are_floats(input) and input.is_contiguous() else None
 
 
-def _cat(tensors: Any, dim: Any = 0, **others: Any) -> Tensor | None:
-    if others or type(dim) is not int or type(tensors) not in (list, tuple) or not tensors:
+def _cat(tensors: Any, dim: Any = 0) -> Tensor | None:
+    if type(dim) is not int or type(tensors) not in (list, tuple) or not tensors:
         return None
     if not all(type(each) in PLAIN_TYPES for each in tensors) or not _are_floats(*tensors):
         return None

@@ -10,10 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, int32, is_grad_enabled, sparse_csr
-from torch.overrides import TorchFunctionMode
 
-from scv_torch._compat import current_function_mode, without_current_mode
-from scv_torch.nn.patches import unpatched
+from scv_torch.ops.modes import Mode, current_mode
 
 # Each takes the index third.
 _INDEXED = {
@@ -44,8 +42,7 @@ def is_narrow(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
 def widened_forward(run: Callable[..., Any], module: Any, args: Any, kwargs: Any) -> Any:
     if torch.compiler.is_compiling() or _is_widening():
         return run(module, args, kwargs)
-    with _Widening():
-        return run(module, args, kwargs)
+    return _Widening().run(run, module, args, kwargs)
 
 
 def widened_graph_method(run: Callable[..., Any], layer: Any, args: Any, kwargs: Any) -> Any:
@@ -56,8 +53,7 @@ def widened_graph_method(run: Callable[..., Any], layer: Any, args: Any, kwargs:
         elif "edge_index" in kwargs:
             kwargs = {**kwargs, "edge_index": wide(kwargs["edge_index"])}
     elif not _is_widening():
-        with _Widening():
-            return run(layer, *args, **kwargs)
+        return _Widening().run(run, layer, *args, **kwargs)
     return run(layer, *args, **kwargs)
 
 
@@ -65,19 +61,15 @@ def unwatched(run: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Runs code that does not scatter, without the cost of having its calls looked at."""
     if torch.compiler.is_compiling() or not _is_widening():
         return run(*args, **kwargs)
-    with without_current_mode():
-        return run(*args, **kwargs)
+    return current_mode().paused(run, *args, **kwargs)
 
 
 def _is_widening() -> bool:
-    return isinstance(current_function_mode(), _Widening)
+    return isinstance(current_mode(), _Widening)
 
 
-class _Widening(TorchFunctionMode):
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        function, kwargs = unpatched(function), kwargs or {}
+class _Widening(Mode):
+    def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if function in _INDEXED:
             if len(args) > 2:
                 args = (*args[:2], _wide_and_compact(args[2]), *args[3:])

@@ -129,7 +129,7 @@ def _forward_lazily(
     call_token = running_call.set(object())
     try:
         if lazy and _is_users(layer):  # It may call super().propagate, which is not ours.
-            out = call_lazily(layer, None, False, lambda: _own_forward(layer, args, kwargs))
+            out = call_lazily(layer, None, True, lambda: _own_forward(layer, args, kwargs))
         else:
             out = _own_forward(layer, args, kwargs)
     finally:
@@ -146,7 +146,7 @@ def _forward_lazily(
 
 
 def _own_forward(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    if _has_dense_steps(layer) and dense.suits(layer, args, kwargs):
+    if _has_dense_steps(layer) and dense.is_large((*args, *kwargs.values())):
         return dense.run(True, layer._scv_original.forward, layer, *args, **kwargs)
     return layer._scv_original.forward(layer, *args, **kwargs)
 

@@ -8,15 +8,24 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import is_sparse
 
-from scv_torch._compat import STAND_INS, children_of, require, saved_tensor_hooks, wanted_arguments
+from scv_torch._compat import (
+    STAND_INS,
+    children_of,
+    has_hooks,
+    require,
+    saved_tensor_hooks,
+    wanted_arguments,
+)
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.arguments import given_graphs, holds_graph, signature_of, with_whole_graphs
 from scv_torch.nn.lazy.call import call_lazily
 from scv_torch.nn.products import given_vectors, note_kernel
+from scv_torch.nn.source import is_stock
 from scv_torch.nn.sparse import SparseProducts
 from scv_torch.nn.stand_in import WITHOUT_STAND_INS, Given, StandIn
 from scv_torch.nn.values import VALUE_NAMES, values_for, warn_of_unused_values
@@ -24,6 +33,7 @@ from scv_torch.ops.dispatch import obstacle
 from scv_torch.storage.cache import SpelledOut, spelled_out_matrix
 from scv_torch.tensor import SCVTensor
 
+_STEPS = ("message", "aggregate", "update", "edge_update")
 _INDICES = {"index", "edge_index", "edge_index_i", "edge_index_j"}
 
 
@@ -83,8 +93,7 @@ def _on_any_graph(
     for given in given_graphs.get():
         given.bypassed = True
     if propagates and layer.fuse and args and is_sparse(args[0]) and (call := forward_of(layer)):
-        with SparseProducts(layer, call.notes):
-            return _on_edges(layer, method, args, kwargs)
+        return SparseProducts(layer, call.notes).run(_on_edges, layer, method, args, kwargs)
     return _on_edges(layer, method, args, kwargs)
 
 
@@ -100,11 +109,16 @@ def _on_edges(
     if type(graph) is Tensor and not obstacle(graph) and graph.shape[:-1] == (2,):
         target = graph[int(layer.flow == "source_to_target")]
     run = functools.partial(method, layer, *args, **kwargs)
-    return call_lazily(layer, target, _computes_on_edges(layer, target, kwargs), run)
+    return call_lazily(layer, target, _needs_watching(layer, target, kwargs), run)
 
 
-def _computes_on_edges(layer: Any, target: Tensor | None, kwargs: dict[str, Any]) -> bool:
-    """Whether the layer is likely to gather by an index itself, or to map features of the edges."""
+def _needs_watching(layer: Any, target: Tensor | None, kwargs: dict[str, Any]) -> bool:
+    """Whether a user's code may see the messages, and so write to what they borrow; or the layer
+    is likely to gather by an index itself, or to map features of the edges."""
+    if not all(is_stock(getattr(layer._scv_original, name)) for name in _STEPS):
+        return True
+    if not vars(layer).keys().isdisjoint(_STEPS) or any(map(_is_users, layer.children())):
+        return True
     if type(children_of(layer).get("aggr_module")) is not SCVAggregation:
         return True
     if _takes_an_index(layer._scv_original.message, layer._scv_original.edge_update):
@@ -112,6 +126,16 @@ def _computes_on_edges(layer: Any, target: Tensor | None, kwargs: dict[str, Any]
     return any(
         type(each) is Tensor and each.dim() > 1 and (target is None or len(each) == len(target))
         for each in kwargs.values()
+    )
+
+
+def _is_users(module: Module) -> bool:
+    if type(module) is SCVAggregation:
+        return False
+    return (
+        has_hooks(module)
+        or not is_stock(type(module).forward)
+        or any(map(_is_users, module.children()))
     )
 
 

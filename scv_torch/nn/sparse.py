@@ -4,17 +4,15 @@ PyG's and the user's code runs as it is, with its own self-loops and its own use
 the product at the end is replaced, and only where the library's own would have succeeded.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from scv_torch._compat import operator_name
-from scv_torch.nn.patches import unpatched
 from scv_torch.ops.dispatch import PLAIN_TYPES
 from scv_torch.ops.foreign import Product, stored_product
+from scv_torch.ops.modes import Mode
 from scv_torch.storage.foreign import LAYOUTS, Stored, stored_arrays
 from scv_torch.tensor import PRODUCTS
 
@@ -31,18 +29,16 @@ _PACKAGE_PRODUCTS = {
 }
 
 
-class SparseProducts(TorchFunctionMode):
-    """While it is entered, this thread's sparse products run for the layer and go into `notes`."""
+class SparseProducts(Mode):
+    """While it is on, this thread's sparse products run for the layer and go into `notes`."""
 
     def __init__(self, layer: Any, notes: list[str]) -> None:
         super().__init__()
         self._graphs, self._notes = layer._scv.graphs, notes
         self._schedule = getattr(layer.aggr_module, "schedule", layer._scv.schedule)
 
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        function, kwargs, out = unpatched(function), kwargs or {}, None
+    def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        out = None
         if function in _TORCH_PRODUCTS:
             if len(args) > 1 and _is_sparse(args[0]) and kwargs.keys() <= {"reduce"}:
                 out = self._torch_product(function, *args, **kwargs)

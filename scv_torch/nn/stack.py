@@ -25,7 +25,8 @@ def forward(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     fuses = _is_plain_stack(model, args, kwargs)
     run = _fused if fuses else model._scv_original.forward
     # A fused stack has no dense step of its own but its dropout.
-    if not (fuses and _drops_nothing(model.dropout)) and dense.suits(model, args, kwargs):
+    has_steps = not (fuses and _drops_nothing(model.dropout))
+    if has_steps and dense.is_large((*args, *kwargs.values())):
         return dense.run(True, run, model, *args, **kwargs)
     return run(model, *args, **kwargs)
 

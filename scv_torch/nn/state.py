@@ -14,7 +14,6 @@ class State:
         self.graphs = GraphCache()
         self.last_run = "not run yet"
         self.initialised_in_checkpoint = False
-        self.has_torch_attention: bool | None = None  # Found when it first matters.
         # Shared by all the layers of a model, so that it warns once.
         self.warnings_given = set() if warnings_given is None else warnings_given
 

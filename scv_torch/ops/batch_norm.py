@@ -51,19 +51,20 @@ def _norm_fake(x: Tensor, weight: Tensor, *_: object) -> tuple[Tensor, Tensor, T
 
 
 def _norm_setup(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
-    *tensors, ctx.eps = inputs
-    ctx.save_for_backward(*tensors, *output[1:])
+    x, weight, _, ctx.eps = inputs
+    ctx.save_for_backward(x, weight, *output[1:])
     ctx.mark_non_differentiable(*output[1:])
 
 
 def _norm_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-    x, weight, bias, mean, variance = ctx.saved_tensors
+    x, weight, mean, variance = ctx.saved_tensors
     if not torch.is_grad_enabled():
         return *_backward_op(x, weight, mean, variance, ctx.eps, gradient), None
 
     def by_torch(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         return torch.nn.functional.batch_norm(x, None, None, weight, bias, True, eps=ctx.eps)
 
+    bias = torch.zeros_like(weight, requires_grad=True)  # No gradient depends on its value.
     return *gradients_of(by_torch, (x, weight, bias), gradient), None
 
 

@@ -91,9 +91,16 @@ def _function(name: str, kernel: Any, backward: Any, setup_context: Any) -> Any:
     def forward(ctx: Any, *args: Any) -> Any:
         out = kernel(*args)
         setup_context(ctx, args, out)
+        ctx.set_materialize_grads(False)
         return out
 
-    members = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    def gradients(ctx: Any, gradient: Tensor | None, *others: Any) -> Any:
+        """Only an operation's first result has a gradient. As in torch, none gives none."""
+        if gradient is None:
+            return (None,) * len(ctx.needs_input_grad)
+        return backward(ctx, gradient, *others)
+
+    members = {"forward": staticmethod(forward), "backward": staticmethod(gradients)}
     return type(f"SCV{name.title().replace('_', '')}", (torch.autograd.Function,), members)
 
 

@@ -1,13 +1,13 @@
-"""torch's own ReLU and concatenation, written into huge pages. Their large results take several
-times longer to fault in small pages than to compute."""
+"""torch's own ReLU, copy and concatenation, written into huge pages. Their large results take
+several times longer to fault in small pages than to compute."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from scv_torch._native import empty
-from scv_torch.ops.dispatch import register
+from scv_torch._native import LARGE, empty
+from scv_torch.ops.dispatch import obstacle, register
 
 _threshold_backward = torch.ops.aten.threshold_backward
 
@@ -37,6 +37,13 @@ def _backward_kernel(gradient: Tensor, out: Tensor) -> Tensor:
 
 relu = register("relu", _relu_kernel, _relu_fake, _relu_backward, _relu_setup)
 _backward_op = register("relu_backward", _backward_kernel, _relu_fake)
+
+
+def copy(x: Tensor) -> Tensor:
+    """`x.clone()`."""
+    if torch.compiler.is_compiling() or obstacle(x) or x.nbytes < LARGE or not x.is_contiguous():
+        return x.clone()
+    return empty(*x.shape, dtype=x.dtype).copy_(x)
 
 
 class Concatenation(torch.autograd.Function):

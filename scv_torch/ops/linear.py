@@ -25,6 +25,11 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
     return _multiply(x, weight, epilogue)
 
 
+def is_finite(x: Tensor) -> bool:
+    """In one pass. It may also say no where the numbers are merely huge."""
+    return observe.reported(None, lambda: bool(x.detach().sum().isfinite()))
+
+
 def _is_native(x: Tensor, outputs: int) -> bool:
     rows, inputs = x.shape
     is_tall = rows >= max(_FEWEST_ROWS, min(inputs, outputs))

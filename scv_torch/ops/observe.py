@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from scv_torch.ops.modes import Mode
 from scv_torch.storage.matrix import Matrix
 
 
@@ -55,7 +55,7 @@ class EdgePass(NamedTuple):
 Work = Aggregation | Gradient | Combination | EdgePass | str | None
 
 
-class Observer(TorchFunctionMode, ABC):
+class Observer(Mode, ABC):
     """Hears one thread's reports. As a mode it also sees torch's calls, and changes none."""
 
     def __init__(self, hides_no_mode: bool) -> None:

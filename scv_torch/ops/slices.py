@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
-from scv_torch._compat import backward_pass, gradient_hooks_of, is_batched
+from scv_torch._compat import OFF, SLICES, backward_pass, gradient_hooks_of, is_batched
 from scv_torch.ops.dispatch import obstacle
 
 
@@ -35,7 +35,7 @@ class _Slices:
         if waiting is None:
             self._waiting[backward_pass()] = []
             return None
-        waiting.append((index, gradient))
+        waiting.append((index, gradient.clone()))  # Another branch may have it, and change it.
         return (None,)
 
     @unserializable_hook
@@ -53,7 +53,8 @@ def sliced(whole: Tensor, index: Any) -> Tensor:
     known: Any = node.metadata
     key = "scv_torch.slices", whole.output_nr
     if key not in known:
-        if gradient_hooks_of(whole):  # They would run first, and miss what is held back.
+        # Earlier hooks would run first, and miss what is held back.
+        if SLICES in OFF or gradient_hooks_of(whole):
             return part
         known[key] = _Slices()
         whole.register_hook(known[key].add_to)

@@ -9,7 +9,6 @@ from torch.utils.checkpoint import checkpoint
 from torch_geometric.nn import MessagePassing
 
 import scv_torch
-from scv_torch.ops.edges import passes
 
 NODES, EDGES, WIDTH = 30, 200, 12
 
@@ -159,22 +158,6 @@ def test_features_changed_inside_message_were_gathered_before():
     expected = Mine(FUSED["x_j"])(x, edge_index, w)
     layer = Mine(lambda x_j, x_i, w: (x.zero_(), x_j)[1]).to_scv()
     assert_close(layer(x, edge_index, w), expected)
-
-
-def test_a_change_that_nothing_watched_is_refused():
-    x, edge_index, w = (each.detach() for each in inputs())
-    layer = Mine(lambda x_j, x_i, w: (x.zero_(), x_j)[1]).to_scv()
-    with pytest.raises(RuntimeError, match="changed in place"):
-        layer(x, edge_index, w[:, 0])
-
-
-def test_edge_features_changed_before_the_backward_pass_are_refused(monkeypatch):
-    monkeypatch.setattr(passes, "FEWEST_TO_BORROW", 0)
-    x, edge_index, attr = *inputs()[:2], torch.randn(EDGES, WIDTH)
-    out = Mine(lambda x_j, x_i, w: (x_j + w).relu()).to_scv()(x, edge_index, attr)
-    attr.zero_()
-    with pytest.raises(RuntimeError, match="changed in place"):
-        out.sum().backward()
 
 
 @pytest.mark.parametrize("function", [FUSED["x_j"], FUSED["nonlinear"], GATHERED["in place"]])

@@ -1,12 +1,13 @@
 """What a call of one of torch's functions does, in the terms in which our own operations report."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from scv_torch.hw.ops import MOST_FEATURES
+from scv_torch.nn.nested import leaves
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.storage.checks import INDEX_TYPES
@@ -51,14 +52,6 @@ def computes(name: str, args: Any, kwargs: dict[str, Any], result: Any) -> bool:
     if any(each is other for each in made for other in given):
         return name.endswith("_") or bool(kwargs.get("inplace")) or "out" in kwargs
     return bool(given) and not set(map(_memory_of, made)) <= set(map(_memory_of, given))
-
-
-def leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from leaves(each)
-    else:
-        yield value
 
 
 class _Product(NamedTuple):

@@ -20,7 +20,7 @@ from scv_torch.hw.recorder.translation import Formats, Translator
 from scv_torch.hw.stream import OpStream
 from scv_torch.nn import dense
 from scv_torch.nn.lazy import LazyMessage
-from scv_torch.nn.patches import unpatched
+from scv_torch.nn.nested import leaves
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import PLAIN_TYPES, active_transform
 from scv_torch.tensor import SCVTensor
@@ -62,7 +62,7 @@ class Recorder(observe.Observer):
         self._claim(inputs)
         layer, formats, backward = self._place
         formats = dict(formats)
-        for each in calls.leaves(inputs):
+        for each in leaves(inputs):
             if isinstance(each, SCVTensor):
                 formats[tuple(each.shape)] = Stored(each.height, each.order)
         place, results = _Place(self._names.get(id(module), layer), formats, backward), list[Any]()
@@ -85,10 +85,7 @@ class Recorder(observe.Observer):
         while self._hooks:
             self._hooks.pop().remove()
 
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        function, kwargs = unpatched(function), kwargs or {}
+    def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if self.muted:
             return function(*args, **kwargs)
         if LazyMessage in types:
@@ -155,7 +152,7 @@ class Recorder(observe.Observer):
         if not self._backward or active_transform():
             return
         with self._with(muted=True):
-            tensors = [each for each in calls.leaves(values) if type(each) in PLAIN_TYPES]
+            tensors = [each for each in leaves(values) if type(each) in PLAIN_TYPES]
             waiting = [each.grad_fn for each in tensors]
             # A view's own node is dropped if the view is written to.
             bases = [each if (base := base_of(each)) is None else base for each in tensors]

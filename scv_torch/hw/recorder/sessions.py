@@ -86,7 +86,8 @@ def _listening(
         stack.enter_context(_shared("eager", partial(torch.compiler.set_stance, "force_eager")))
         for module in model.modules():
             stack.enter_context(_shared(id(module), partial(_announcing, module)))
-        stack.enter_context(recorder)
+        stack.callback(recorder.end)
+        recorder.__enter__()
         stack.callback(recorder.remove_hooks)
         observe.observers.append(recorder)
         stack.callback(observe.observers.remove, recorder)

@@ -9,58 +9,48 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch._compat import has_output_hooks, tree_map_only
 from scv_torch.nn import dense
+from scv_torch.nn.lazy.hollow import NO_MEMORY
 from scv_torch.nn.lazy.linear import linear_of_edges
-from scv_torch.nn.lazy.message import LazyMessage, Unsupported, require
+from scv_torch.nn.lazy.message import gathered
 from scv_torch.nn.lazy.operands import lazy_gather
+from scv_torch.nn.lazy.recipe import Unsupported, require
 from scv_torch.nn.lazy.scope import Scope
+from scv_torch.nn.lazy.strides import combine_contiguously
 from scv_torch.nn.products import Products, note_kernel, plain_index
 from scv_torch.ops.dispatch import obstacle
 
+_NO_MEMORY_YET = (
+    "code in {} asked for the memory of a message that is not computed yet, in a way that torch "
+    "does not report; compute it first, with `message = message.to(message.device)`"
+)
 _running: ContextVar[tuple[Any, Scope] | None] = ContextVar("running", default=None)
 
 
 def call_lazily(layer: Any, target: Tensor | None, watches: bool, run: Callable[[], Any]) -> Any:
     """`target` is each edge's node to aggregate into, if that is known. With `watches`, calls on
     ordinary tensors can start lazy values too, which costs a little on every call of torch's."""
-    watched = dense.is_on() or (watches and dense.can_run())
+    watched = dense.is_on() or watches
     scope = Scope(Products(layer._scv.graphs, layer._scv.schedule), target, watched)
-    # A hook may keep what a module gave, and later ask for the gradient with respect to that.
-    scope.maps_lazily = not scope.tracked or not has_output_hooks(layer)
     token = _running.set((layer, scope))
     steps_token = dense.first_steps.set(_STEPS if watched else {})
     try:
-        out = dense.run(True, run) if watched else run()
+        out = dense.watch(run) if watched else run()
+    except RuntimeError as error:
+        if str(error).startswith(NO_MEMORY) and scope.messages:
+            raise RuntimeError(_NO_MEMORY_YET.format(type(layer).__name__)) from error
+        raise
     finally:
-        scope.is_closed = True
         _running.reset(token)
         dense.first_steps.reset(steps_token)
+        scope.is_closed = True
+    # A value that the layer kept or returned must not see later changes to its features.
+    for reference in scope.messages:
+        gathered(reference())
+    dense.run(False, scope.history.close)
     if scope.obstacle is not None:
         note_kernel(f"the messages were computed in full for `{scope.obstacle}`")
-    # A value that the layer kept or returned must not see later changes to its features.
-    left = [message for reference in scope.messages if (message := reference()) is not None]
-    if not left:
-        return out
-    for message in left:
-        message.value()
-    kept = vars(layer)
-    kept.update({name: each.value() for name, each in kept.items() if type(each) is LazyMessage})
-    return tree_map_only(LazyMessage, LazyMessage.value, out)
-
-
-def compute_attributes() -> None:
-    """Computes the lazy values that the running layer has stored on itself, such as attention
-    weights. The aggregation then reads those tensors, so that they get their gradients."""
-    running = _running.get()
-    if running is None or not running[1].tracked:
-        return
-    layer, scope = running
-    for each in [each for each in vars(layer).values() if type(each) is LazyMessage]:
-        recipe = each.recipe()
-        # One that an earlier pass has read would get only a part of its gradient.
-        if recipe and recipe.scope is scope and scope.is_unread(recipe.expression):
-            scope.read_from(recipe.expression, recipe.form.flat(each.value()))
+    return out
 
 
 def gather_for(layer: Any, source: Tensor, index: Tensor) -> Tensor | None:
@@ -79,6 +69,12 @@ def _index_select(scope: Scope, source: Any, dim: Any, index: Any) -> Tensor:
     require(type(dim) is int and type(index) is Tensor and not obstacle(index))
     require(scope.edges and scope.knows(index))
     return lazy_gather(scope, source, dim, index)
+
+
+def _index(scope: Scope, source: Any, index: Any) -> Tensor:
+    # Unlike index_select, this keeps the order that the dimensions have in memory.
+    require(isinstance(index, Tensor) and not obstacle(source) and combine_contiguously([source]))
+    return _index_select(scope, source, 0, index)
 
 
 def _repeat_by_node(
@@ -105,7 +101,7 @@ _STEPS = {
     for function, start in (
         (torch.index_select, _index_select),
         (Tensor.index_select, _index_select),
-        (Tensor.__getitem__, lambda scope, source, index: _index_select(scope, source, 0, index)),
+        (Tensor.__getitem__, _index),
         (Tensor.repeat_interleave, _repeat_by_node),
         (F.linear, linear_of_edges),
     )

@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import LazyMessage, open_recipe, require, rule, spellings
+from scv_torch.nn.lazy.message import lazy, open_recipe, open_value, overwrite, rule, spellings
 from scv_torch.nn.lazy.operands import elementwise
+from scv_torch.nn.lazy.recipe import Recipe, require
 from scv_torch.ops.edges.expression import Expression as Value
 
 Build = Callable[..., Value]
@@ -40,7 +41,8 @@ def _extreme(op: str) -> Build:
 def _power(x: Value, exponent: Any) -> Value:
     exponent = _number(exponent)
     if exponent < 0:
-        return x.like(1) / _power(x, -exponent)
+        # The reciprocal of a whole power would overflow in its gradient long before torch's does.
+        return x.like(1) / x.then("sqrt") if exponent == -0.5 else _power(x.like(1) / x, -exponent)
     if exponent == 0.5:
         return x.then("sqrt")
     require(exponent in (1, 2, 3, 4))
@@ -104,19 +106,24 @@ _ACTIVATIONS: dict[str, Build] = {
 }
 
 
-def _arithmetic(build: Build) -> Callable[..., LazyMessage]:
-    return lambda _, a, b, **settings: elementwise(lambda a, b: build(a, b, **settings), a, b)
+def _arithmetic(build: Build) -> Callable[..., Recipe]:
+    def run(function: Any, a: Any, b: Any, /, **settings: Any) -> Recipe:
+        is_logical = any(getattr(each, "dtype", None) is torch.bool for each in (a, b))
+        require(not is_logical or "sub" not in function.__name__)  # torch refuses that.
+        return elementwise(lambda a, b: build(a, b, **settings), a, b)
+
+    return run
 
 
-def _activation(build: Build, in_place: bool) -> Callable[..., LazyMessage]:
-    def run(_: Any, x: Any, *args: Any, inplace: bool = in_place, **kwargs: Any) -> LazyMessage:
-        recipe = open_recipe(x)
-        require(not inplace or not x.shares_memory())
-        require(not inplace or torch.is_grad_enabled() == recipe.tracked == recipe.scope.tracked)
-        result = elementwise(lambda x: build(x, *args, **kwargs), x)
+def _activation(build: Build, in_place: bool) -> Callable[..., Any]:
+    def run(function: Any, x: Any, /, *args: Any, **kwargs: Any) -> Any:
+        value, settings = open_value(x), dict(kwargs)
+        inplace = settings.pop("inplace", in_place)
+        recipe = elementwise(lambda x: build(x, *args, **settings), x)
         if not inplace:
-            return result
-        recipe.expression, recipe.needs = result._recipe.expression, result._recipe.needs
+            return recipe
+        require(not value.has_views() and torch.is_grad_enabled() == recipe.scope.tracked)
+        overwrite(x, lazy(recipe, lambda x: function(x.clone(), *args, **kwargs), [x], {}))
         return x
 
     return run
@@ -138,12 +145,12 @@ def _idle_dropout(
 
 
 @rule(Tensor.clone, torch.clone)
-def _clone(_: Any, x: Any) -> LazyMessage:
+def _clone(_: Any, x: Any) -> Recipe:
     return elementwise(lambda x: x, x)
 
 
 @rule(Tensor.to, Tensor.float, Tensor.double)
-def _to_its_own_type(function: Any, x: Any, dtype: Any = None) -> LazyMessage:
+def _to_its_own_type(function: Any, x: Any, dtype: Any = None) -> Any:
     named = {Tensor.float: torch.float32, Tensor.double: torch.float64}
     require(open_recipe(x).form.dtype is named.get(function, dtype))
     return x
@@ -160,10 +167,11 @@ def _fixed_batch_norm(
     training: bool = False,
     momentum: float = 0.1,
     eps: float = 1e-5,
-) -> LazyMessage:
+) -> Recipe:
     shape, dim, dtype = open_recipe(x).form
     require(not training and dim == 0 and len(shape) == 2)
-    require(running_mean is not None and running_var is not None)
+    require(running_mean is not None and running_var is not None and eps > 0)
+    require(not running_mean.requires_grad and not running_var.requires_grad)
     given = [each for each in (running_mean, running_var, weight, bias) if each is not None]
     require(all(each.shape == shape[1:] and each.dtype == dtype for each in given))
     scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)

@@ -6,41 +6,36 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import (
-    Form,
-    LazyMessage,
-    Needs,
-    lazy,
-    open_recipe,
-    require,
-    rule,
-    spellings,
-)
+from scv_torch.nn.lazy.message import LazyMessage, lazy, open_recipe, rule, spellings
 from scv_torch.nn.lazy.operands import term
+from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
 from scv_torch.nn.lazy.scope import End, Gathered, Scope
+from scv_torch.ops import observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges.expression import Expression, join
 from scv_torch.ops.edges.runs import features_of
 from scv_torch.ops.epilogue import Epilogue
-from scv_torch.ops.linear import linear
+from scv_torch.ops.linear import is_finite, linear
 from scv_torch.ops.loans import Loan
 
-# Fewer inputs are mapped on the edges. That is as quick, and a difference of two positions far from
-# the origin keeps its digits.
+# Fewer inputs are mapped on the edges, which is as quick.
 _FEWEST_TO_MOVE = 8
+# Terms are mapped one by one only if they are at most so many times as large as their sum. That
+# is the factor by which the rounding error grows, as for positions that lie far from the origin.
+_MOST_CANCELLATION = 16
 # More weights would not stay in the cache from one block of edges to the next.
 _MOST_WEIGHTS = 1 << 16
 _MOST_GROUPS = 16
 
 
 @rule(F.linear)
-def _linear(_: Any, x: Any, weight: Any, bias: Any = None) -> LazyMessage:
+def _linear(_: Any, x: Any, /, weight: Any, bias: Any = None) -> Recipe:
     recipe = open_recipe(x)
     return _mapped(recipe.scope, recipe.expression, recipe.form, recipe.needs, weight, bias)
 
 
 @rule(*spellings("matmul", "mm", "__matmul__"))
-def _matmul(function: Any, x: Any, weight: Any) -> LazyMessage:
+def _matmul(function: Any, x: Any, weight: Any) -> Recipe:
     rank = len(open_recipe(x).form.shape)
     require(not obstacle(weight) and weight.dim() == 2 and (rank == 2 or function.__name__ != "mm"))
     return _linear(function, x, weight.t())
@@ -53,13 +48,14 @@ def linear_of_edges(scope: Scope, x: Any, weight: Any, bias: Any = None) -> Lazy
     require(weight.numel() <= _MOST_WEIGHTS and x.dtype == weight.dtype)
     form = Form(tuple(x.shape), 0, x.dtype)
     expression, needs = term(scope, x, form)
-    return _mapped(scope, expression, form, needs, weight, bias)
+    recipe = _mapped(scope, expression, form, needs, weight, bias)
+    return lazy(recipe, F.linear, [x, weight, bias], {})
 
 
 def _mapped(
     scope: Scope, expression: Expression, form: Form, needs: Needs, weight: Any, bias: Any
-) -> LazyMessage:
-    require(scope.maps_lazily and not obstacle(weight, bias))
+) -> Recipe:
+    require(not obstacle(weight, bias))
     require(weight.dim() == 2 and weight.numel())
     require(form.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled("cpu"))
     outputs, inputs = weight.shape
@@ -73,7 +69,7 @@ def _mapped(
         [_affine(scope, part, weight, bias) for part in expression.parts([inputs] * groups)]
     )
     form = form._replace(shape=(*form.shape[:-1], outputs))
-    return lazy(scope, result, form, Needs.within(result, needs.depth + 4))
+    return Recipe(scope, result, form, Needs.within(result, needs.depth + 4))
 
 
 def _affine(
@@ -81,7 +77,11 @@ def _affine(
 ) -> Expression:
     terms: dict[Expression, Tensor] = {}
     _split(scope, expression, weight, terms)
-    on_edges = {part: own for part, own in terms.items() if not _moves(scope, part)}
+    on_edges = {
+        part: own
+        for part, own in terms.items()
+        if not (_moves(scope, part) and _can_map_every_node(part, own))
+    }
     if len(on_edges) == len(terms) or sum(part.width for part in on_edges) > expression.width:
         terms = on_edges = {expression: weight}
     require(all(own.numel() <= _MOST_WEIGHTS for own in on_edges.values()))
@@ -112,13 +112,38 @@ def _split(
     parts = expression.args
     if expression.op == "join":
         weights = weight.split([part.width for part in parts], 1)
-    elif expression.op in ("add", "subtract") and any(_moves(scope, part) for part in parts):
+    elif (
+        expression.op in ("add", "subtract")
+        and any(_moves(scope, part) for part in parts)
+        and not _cancels(scope, expression, weight.dtype)
+    ):
         weights = weight, (weight if expression.op == "add" else -weight)
     else:
         terms[expression] = terms[expression] + weight if expression in terms else weight
         return
     for part, own in zip(parts, weights, strict=True):
         _split(scope, part, own, terms)
+
+
+def _cancels(scope: Scope, expression: Expression, dtype: torch.dtype) -> bool:
+    """Whether a sum or a difference is much smaller than its terms, on a sample of the edges."""
+
+    def cancellation() -> Tensor:
+        first, second = scope.sample(join(expression.args), dtype).chunk(2, dim=1)
+        whole = (first + second if expression.op == "add" else first - second).norm(dim=1)
+        # What cancels exactly, as on a self-loop, also does so after the map.
+        return torch.where(whole == 0, 0, first.norm(dim=1) / whole).square().mean().sqrt()
+
+    try:
+        return not observe.reported(None, cancellation) <= _MOST_CANCELLATION
+    except IndexError as error:  # The gather words that.
+        raise Unsupported from error
+
+
+def _can_map_every_node(expression: Expression, weight: Tensor) -> bool:
+    """A NaN in a node without edges would reach the weight's gradient, as it does not in PyG."""
+    loan = (expression.args[0] if expression.op == "pick" else expression).setting.features
+    return not (weight.requires_grad and torch.is_grad_enabled()) or is_finite(loan.tensor)
 
 
 def _moves(scope: Scope, expression: Expression) -> bool:

@@ -1,35 +1,33 @@
-"""The tensor that stands for a value of every edge, until something needs that value."""
+"""The tensor that stands for a value of every edge, and the rules by which it stays lazy."""
 
-import contextlib
+import functools
+import sys
 import weakref
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 
-from scv_torch._compat import make_wrapper, saved_tensor_hooks, tree_map_only, without_subclasses
+from scv_torch._compat import is_forward_grad_enabled, swap_tensors
 from scv_torch.nn import dense
-from scv_torch.nn.lazy.scope import End, Scope, by_torch
-from scv_torch.nn.patches import unpatched
-from scv_torch.ops.edges.expression import Expression
-from scv_torch.ops.loans import Loan
-from scv_torch.ops.reference import gradients_of
+from scv_torch.nn.lazy.history import Operand, step
+from scv_torch.nn.lazy.hollow import hollow, unseen
+from scv_torch.nn.lazy.recipe import Recipe, Unsupported, learned_inputs, require
+from scv_torch.nn.lazy.value import Value
+from scv_torch.nn.nested import mapped
+from scv_torch.ops.reported_calls import NATIVE, as_made
 
-_CPU = torch.device("cpu")
 _DEEPEST = 100  # Operations in a row. The compiler recurses through them.
 
+# Takes torch's function and its arguments. A recipe that it returns becomes a new lazy value.
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 _RULES: dict[Any, Callable[..., Any]] = {}
 
 
-class Unsupported(Exception):
-    """Raised by a rule, before it has had any effect, to leave the call to torch."""
-
-
 def rule(*functions: Any) -> Callable[[Rule], Rule]:
-    """Runs the decorated function in place of these of torch's, when they meet a lazy value."""
+    """Runs the decorated function in place of these, when they meet a lazy value. Its signature
+    names the forms that it takes."""
 
     def register(run: Rule) -> Rule:
         _RULES.update(dict.fromkeys(functions, run))
@@ -45,123 +43,24 @@ def spellings(*names: str) -> list[Any]:
     return [each for each in found if callable(each)]
 
 
-def require(condition: object) -> None:
-    if not condition:
-        raise Unsupported
-
-
-class Form(NamedTuple):
-    """How the flat features of the edges make a tensor: they fill all dimensions but `dim`."""
-
-    shape: tuple[int, ...]
-    dim: int
-    dtype: torch.dtype
-
-    @property
-    def features(self) -> tuple[int, ...]:
-        """The shape of one edge."""
-        return (*self.shape[: self.dim], 1, *self.shape[self.dim + 1 :])
-
-    def flat(self, tensor: Tensor) -> Tensor:
-        """A matrix with a row for each place along `dim`."""
-        if self.dim > 0:
-            tensor = tensor.movedim(self.dim, 0)
-        return tensor if tensor.dim() == 2 else tensor.reshape(len(tensor), -1)
-
-    def shaped(self, matrix: Tensor) -> Tensor:
-        """The reverse of `flat`, for any number of rows."""
-        if len(self.shape) != 2:
-            matrix = matrix.reshape(
-                len(matrix), *self.shape[: self.dim], *self.shape[self.dim + 1 :]
-            )
-        return matrix.movedim(0, self.dim).contiguous() if self.dim > 0 else matrix
-
-
-class Needs(NamedTuple):
-    """What an expression is made from."""
-
-    ends: frozenset[End] = frozenset()
-    learned: frozenset[Loan] = frozenset()  # The inputs that get a gradient.
-    depth: int = 0
-
-    @staticmethod
-    def of(loan: Loan, end: End | None = None) -> "Needs":
-        learned = [loan] if loan.requires_grad else []
-        return Needs(frozenset([] if end is None else [end]), frozenset(learned))
-
-    @staticmethod
-    def within(expression: Expression, depth: int) -> "Needs":
-        ends, learned, waiting = set(), set(), {(expression, True)}
-        seen = set(waiting)
-        while waiting:
-            node, attached = waiting.pop()
-            loan = node.setting.features if node.op == "gather" else node.setting
-            if node.op == "gather":
-                ends.add(node.setting.end)
-            if attached and isinstance(loan, Loan) and loan.requires_grad:
-                learned.add(loan)
-            new = {(arg, attached and node.op != "detach") for arg in node.args} - seen
-            waiting, seen = waiting | new, seen | new
-        return Needs(frozenset(ends), frozenset(learned), depth)
-
-    @staticmethod
-    def together(parts: Iterable["Needs"]) -> "Needs":
-        ends, learned, depths = zip(*parts, strict=True)
-        return Needs(frozenset().union(*ends), frozenset().union(*learned), max(depths) + 1)
-
-
-class Recipe:
-    """All that is known of a lazy value. Only an activation in place changes its expression."""
-
-    def __init__(self, scope: Scope, expression: Expression, form: Form, needs: Needs) -> None:
-        self.scope, self.expression, self.form, self.needs = scope, expression, form, needs
-        self.tracked = torch.is_grad_enabled()
-
-
 class LazyMessage(Tensor):
-    """Has the shape, dtype and place in the autograd graph of the tensor it stands for."""
+    """Has the shape, strides and place in the autograd graph of the tensor that it stands for,
+    and turns into that tensor when something needs its numbers."""
 
-    _recipe: Recipe
-    _value: Tensor | None
-    # A view's base, and how to make the view from that one's value.
-    _viewed: tuple["LazyMessage", Callable[[Tensor], Tensor]] | None
-    _views: list["weakref.ref[LazyMessage]"]
+    # None in what autograd has kept of a message that has turned. That has the numbers too.
+    _scv_value: Value | None = None
 
-    def recipe(self) -> Recipe | None:
-        """How to compute it, or None once it has been: the value may have been changed since."""
-        return self._recipe if self._value is None else None
+    def as_subclass(self, cls: Any) -> Any:  # torch reports it to nobody.
+        return Tensor.as_subclass(gathered(self, "as_subclass"), cls)
 
-    def shares_memory(self) -> bool:
-        return self._viewed is not None or any(view() is not None for view in self._views)
-
-    def value(self) -> Tensor:
-        if self._viewed is not None:
-            self._viewed[0].value()  # Which gives its views their values.
-        if self._value is None:
-            recipe = self._recipe
-            with self._as_at_creation():
-                flat = dense.run(False, recipe.scope.value, recipe.expression, recipe.form.dtype)
-                self._become(recipe.form.shaped(flat))
-        return self._value  # type: ignore[return-value]
-
-    def _become(self, value: Tensor) -> None:
-        self._value = value
-        for reference in self._views:
-            if (view := reference()) is not None and view._viewed is not None:
-                with view._as_at_creation():
-                    view._become(view._viewed[1](value))
-
-    def _as_at_creation(self) -> contextlib.ExitStack:
-        """The first use may come under no_grad, or inside a checkpoint."""
-        stack, hooks = contextlib.ExitStack(), self._recipe.scope.hooks
-        if self._recipe.tracked:  # This also brings autograd back inside __torch_dispatch__.
-            stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.set_grad_enabled(self._recipe.tracked))
-        if hooks != saved_tensor_hooks():
-            stack.enter_context(saved_tensors_hooks(*(hooks or (Tensor.detach, Tensor.detach))))
-        return stack
+    @staticmethod
+    def _scv_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """How this package's own functions, which torch does not report, reach their rules."""
+        out = dense.run(False, by_rule, function, args, kwargs)
+        return _by_torch(function, args, kwargs) if out is NotImplemented else out
 
     @classmethod
+    @torch.compiler.disable
     def __torch_function__(
         cls,
         function: Callable[..., Any],
@@ -169,98 +68,161 @@ class LazyMessage(Tensor):
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        function, kwargs = unpatched(function), kwargs or {}
-        if function in _QUERIES and args[0]._value is None:
-            with without_subclasses():
-                return function(*args, **kwargs)
-        if function in _RULES:
-            try:
-                return _RULES[function](function, *args, **kwargs)
-            except (Unsupported, TypeError):  # The latter for arguments that the rule lacks.
-                pass
-
-        def computed(lazy: LazyMessage) -> Tensor:
-            if (recipe := lazy.recipe()) is not None:
-                recipe.scope.met(getattr(function, "__name__", None), recipe.expression)
-            return lazy.value()
-
-        args, kwargs = tree_map_only(cls, computed, (args, kwargs))
-        return dense.call(function, args, kwargs)
+        kwargs = kwargs or {}
+        if function in _QUERIES and (value := lazy_value(args[0])) is not None:
+            return unseen(function, value.twin, *args[1:], **kwargs)
+        if type(function) not in NATIVE:
+            function, kwargs = as_made(function, args, kwargs, sys._getframe(2))
+        out = by_rule(function, args, kwargs)
+        if out is not NotImplemented:
+            return out
+        if function == _NODE_OF and (value := lazy_value(args[0])) is not None:
+            value.recipe.scope.history.has_node_hooks |= value.memory.is_read
+        return _by_torch(function, args, kwargs)
 
     # Reached only where __torch_function__ is not asked, as in TorchScript.
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
         cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        with torch.no_grad():
-            args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs))
-            return function(*args, **(kwargs or {}))
+        def numbers(message: LazyMessage) -> Tensor:
+            if message._scv_value is not None:
+                _fill(message._scv_value, getattr(function, "__name__", None), is_held=True)
+            return unseen(getattr, message, "data")  # Autograd has seen the call already.
+
+        args, kwargs = mapped(cls, numbers, (args, kwargs or {}))
+        return function(*args, **kwargs)
 
 
 _PROPERTIES = "shape ndim dtype device layout is_cpu is_cuda is_sparse is_nested requires_grad"
+_METHODS = "size dim numel stride is_contiguous is_floating_point is_complex element_size __len__"
 _QUERIES = {
     *(getattr(Tensor, name).__get__ for name in _PROPERTIES.split()),
-    *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_floating_point, Tensor.__len__),
+    *(getattr(Tensor, name) for name in _METHODS.split()),
 }
+_NODE_OF = Tensor.grad_fn.__get__  # type: ignore[union-attr]
 
 
-def gathered(value: Any) -> Any:
-    return value.value() if isinstance(value, LazyMessage) else value
+def by_rule(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """What the function's rule makes of the call, or NotImplemented."""
+    run = _RULES.get(function)
+    if run is None:
+        return NotImplemented
+    try:
+        out = run(function, *args, **kwargs)
+        return lazy(out, function, args, kwargs) if type(out) is Recipe else out
+    except (Unsupported, TypeError):  # The latter for arguments that the rule does not name.
+        return NotImplemented
 
 
-def open_recipe(value: Any) -> Recipe:
-    """The recipe of a lazy value to which a further step can be added now."""
-    recipe = value.recipe() if isinstance(value, LazyMessage) else None
-    if recipe is None or not recipe.scope.is_open():
+def _by_torch(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    stood_for: dict[int, LazyMessage] = {}
+
+    def computed(message: LazyMessage) -> Tensor:
+        tensor = gathered(message, getattr(function, "__name__", None))
+        if tensor is not message:
+            stood_for[id(tensor)] = message
+        return tensor
+
+    given = mapped(LazyMessage, computed, (args, kwargs))
+    out = dense.call(function, *given)
+    return stood_for.get(id(out), out)  # As after an operation in place.
+
+
+def gathered(message: Any, function: str | None = None) -> Any:
+    """The ordinary tensor, which is the same object unless a custom autograd.Function has it."""
+    if type(message) is not LazyMessage:
+        return message
+    value = message._scv_value
+    if value is None:
+        return unseen(Tensor.as_subclass, message, Tensor)
+    # Inside a Function's forward, forward gradients are off.
+    is_held = not is_forward_grad_enabled() and not torch.is_inference_mode_enabled()
+    _fill(value, function, is_held)
+    return value.twin if is_held else message
+
+
+def _fill(value: Value, function: str | None, is_held: bool) -> None:
+    if function is not None and not value.memory.is_filled:
+        value.recipe.scope.met(function, value.memory.recipe.expression)
+    value.fill(is_held)
+
+
+def lazy_value(message: Any) -> Value | None:
+    """What is behind it, if it is a message that has not been computed."""
+    value = message._scv_value if type(message) is LazyMessage else None
+    return None if value is None or value.memory.is_filled else value
+
+
+def open_value(message: Any) -> Value:
+    """The same for a message to which a further step can be added now."""
+    value = lazy_value(message)
+    if value is None or not value.recipe.scope.is_open():
         raise Unsupported
-    return recipe
+    return value
 
 
-def lazy(
-    scope: Scope,
-    expression: Expression,
-    form: Form,
-    needs: Needs,
-    viewed: tuple[LazyMessage, Callable[[Tensor], Tensor]] | None = None,
+def open_recipe(message: Any) -> Recipe:
+    return open_value(message).recipe
+
+
+def lazy(recipe: Recipe, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> LazyMessage:
+    """The lazy result of this call of torch's, which has to be contiguous and share no memory."""
+    if not recipe.scope.tracked:
+        return made_from(recipe, function, ())
+    tensors: list[Tensor] = []
+    pattern = _with_slots(args, tensors), {key: _with_slots(kwargs[key], tensors) for key in kwargs}
+    operands = [lazy_value(each) or recipe.scope.borrow(gathered(each)) for each in tensors]
+    return made_from(recipe, functools.partial(_called, function, pattern), operands)
+
+
+def _with_slots(value: Any, tensors: list[Tensor]) -> Any:
+    """Moves its tensors to the list."""
+    if isinstance(value, (list, tuple)):
+        return [_with_slots(each, tensors) for each in value]
+    if not isinstance(value, Tensor):
+        return value
+    tensors.append(value)
+    return _Slot(len(tensors) - 1)
+
+
+class _Slot(int):
+    """Where an operand goes among a call's arguments."""
+
+
+def _called(function: Any, pattern: Any, *values: Tensor) -> Tensor:
+    args, kwargs = mapped(_Slot, values.__getitem__, pattern)
+    return function(*args, **kwargs)
+
+
+def made_from(
+    recipe: Recipe, function: Callable[..., Tensor], operands: Sequence[Value | Operand]
 ) -> LazyMessage:
+    """The same for `function`, which would make it from the operands' values."""
+    scope, expression, form, needs = recipe
     require(len(needs.ends) <= 2 and needs.depth <= _DEEPEST)
-    if needs.learned and not torch.is_grad_enabled():
-        needs = needs._replace(learned=frozenset())
-        expression = expression.then("detach") if scope.tracked else expression
-    recipe = Recipe(scope, expression, form, needs)
-    if needs.learned:
-        loans = tuple(needs.learned)
-        with without_subclasses():
-            message = _Link.apply(recipe, loans, *[loan.tensor for loan in loans])
-    else:
-        message = _wrapper(form)
-    message._recipe, message._value, message._viewed, message._views = recipe, None, viewed, []
-    reference = weakref.ref(message)
-    scope.messages.append(reference)
-    if viewed is not None:
-        viewed[0]._views.append(reference)
+    if not scope.tracked:
+        return message_of(Value(recipe, unseen(hollow, form.shape, form.dtype), None, frozenset()))
+    if not torch.is_grad_enabled() and learned_inputs(expression):
+        recipe = recipe._replace(expression=expression.then("detach"))
+    dropped = frozenset().union(*[each.dropped for each in operands if isinstance(each, Value)])
+    pasts = [each.as_operand() if isinstance(each, Value) else each for each in operands]
+    call = scope.history.add(function, pasts)
+    return message_of(Value(recipe, unseen(step, call, form.shape, form.dtype), call, dropped))
+
+
+def message_of(value: Value) -> LazyMessage:
+    message, scope = unseen(Tensor.as_subclass, value.twin, LazyMessage), value.recipe.scope
+    message._scv_value, value.holder = value, weakref.ref(message)
+    scope.messages.append(value.holder)
+    if value.twin.requires_grad:
+        scope.history.track_edges_to(unseen(getattr, message, "grad_fn"))
     return message
 
 
-def _wrapper(form: Form) -> Any:
-    return make_wrapper(LazyMessage, form.shape, dtype=form.dtype, device=_CPU)
-
-
-class _Link(torch.autograd.Function):
-    """Ties a lazy value to its inputs, for code that hands it to autograd without going through
-    __torch_function__, as a custom autograd.Function does."""
-
-    @staticmethod
-    def forward(ctx: Any, recipe: Recipe, loans: tuple[Loan, ...], *inputs: Tensor) -> Tensor:
-        ctx.recipe, ctx.loans = recipe, loans
-        return _wrapper(recipe.form)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        recipe, form = ctx.recipe, ctx.recipe.form
-
-        def value(*inputs: Tensor) -> Tensor:
-            swapped = dict(zip(ctx.loans, inputs, strict=True))
-            return form.shaped(by_torch(recipe.expression, recipe.scope.edges, form.dtype, swapped))
-
-        return None, None, *gradients_of(value, [loan.tensor for loan in ctx.loans], gradient)
+def overwrite(message: LazyMessage, result: LazyMessage) -> None:
+    """For an operation in place on a message that shares its memory with no other."""
+    swap_tensors(message, result)
+    old, new = open_value(message), open_value(result)
+    message._scv_value, result._scv_value = new, old
+    new.holder, old.holder = old.holder, new.holder

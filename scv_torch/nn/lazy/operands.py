@@ -7,18 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import (
-    Form,
-    LazyMessage,
-    Needs,
-    Recipe,
-    Unsupported,
-    gathered,
-    lazy,
-    open_recipe,
-    require,
-)
+from scv_torch.nn.lazy.message import LazyMessage, gathered, lazy_value, made_from, open_recipe
+from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
 from scv_torch.nn.lazy.scope import Gathered, Scope
+from scv_torch.nn.lazy.strides import combine_contiguously
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.edges import runs
 from scv_torch.ops.edges.expression import Expression
@@ -36,21 +28,24 @@ def lazy_gather(scope: Scope, source: Tensor, dim: int, index: Tensor) -> LazyMe
     features, end = scope.borrow(form.flat(source)), scope.end(index, source.size(dim))
     expression = Expression("gather", math.prod(form.features), (), Gathered(features, end))
     scope.widest_gather = max(scope.widest_gather, expression.width)
-    return lazy(scope, expression, form, Needs.of(features, end))
+    return made_from(
+        Recipe(scope, expression, form, Needs(frozenset([end]))),
+        lambda flat, index: form.shaped(flat.index_select(0, index)),
+        [features, end.index],
+    )
 
 
 def first_recipe(values: Sequence[Any]) -> Recipe:
     for value in values:
-        if isinstance(value, LazyMessage) and value.recipe() is not None:
+        if lazy_value(value) is not None:
             return open_recipe(value)
     raise Unsupported
 
 
 def term(scope: Scope, value: Any, form: Form) -> tuple[Expression, Needs]:
     """A lazy value or a tensor whose shape is that of `form`, where the edges may be one."""
-    recipe = value.recipe() if isinstance(value, LazyMessage) else None
-    if recipe is not None:
-        own = recipe.form
+    if (known := lazy_value(value)) is not None:
+        recipe, own = known.recipe, known.recipe.form
         require(recipe.scope is scope and len(own.shape) - own.dim == len(form.shape) - form.dim)
         return recipe.expression, recipe.needs
     value = gathered(value)
@@ -59,13 +54,14 @@ def term(scope: Scope, value: Any, form: Form) -> tuple[Expression, Needs]:
         value = value.to(accumulator(form.dtype))
     loan = scope.take(form.flat(value if value.shape == form.shape else value.reshape(form.shape)))
     op = "same" if form.shape[form.dim] == 1 else "at_edge"
-    return Expression(op, math.prod(form.features), (), loan), Needs.of(loan)
+    return Expression(op, math.prod(form.features), (), loan), Needs()
 
 
-def elementwise(build: Callable[..., Expression], *values: Any) -> LazyMessage:
+def elementwise(build: Callable[..., Expression], *values: Any) -> Recipe:
     """Broadcasts lazy values, tensors and numbers together, and builds on their expressions."""
     first = first_recipe(values)
     form, shapes = _broadcast(first.form, values)
+    require(combine_contiguously([each for each in values if isinstance(each, Tensor)]))
     features, expressions, needs = form.features, [], []
     for value, shape in zip(values, shapes, strict=True):
         if shape is None:
@@ -77,13 +73,13 @@ def elementwise(build: Callable[..., Expression], *values: Any) -> LazyMessage:
             expression = expression.pick(runs.tiled(own.features, features))
         expressions.append(expression)
         needs.append(part)
-    return lazy(first.scope, build(*expressions), form, Needs.together(needs))
+    return Recipe(first.scope, build(*expressions), form, Needs.together(needs))
 
 
 def shape_and_type(value: Any) -> tuple[tuple[int, ...], torch.dtype]:
-    if isinstance(value, LazyMessage) and value.recipe() is not None:
-        return value._recipe.form.shape, value._recipe.form.dtype
-    require(isinstance(value, Tensor))
+    if (known := lazy_value(value)) is not None:
+        return known.recipe.form.shape, known.recipe.form.dtype
+    require(isinstance(value, Tensor) and not obstacle(gathered(value)))
     return tuple(value.shape), value.dtype
 
 

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from scv_torch._compat import segment_reduce
-from scv_torch.nn.lazy.message import Recipe, Unsupported, open_recipe, require, rule, spellings
+from scv_torch.nn.lazy.message import open_recipe, open_value, rule, spellings
+from scv_torch.nn.lazy.recipe import Recipe, Unsupported, require
 from scv_torch.nn.products import Products, note_kernel, plain_index
+from scv_torch.ops import reference
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges.expression import Expression
 from scv_torch.ops.edges.runs import Run
@@ -17,9 +19,35 @@ from scv_torch.storage.weights import accumulator
 
 
 def reduced(
-    recipe: Recipe, index: Tensor, rows: int, reduce: str, products: Products
+    message: Any, index: Tensor, rows: int, reduce: str, products: Products
 ) -> tuple[Tensor, str]:
     """The result and the kernel that made it. A row without edges gives zero."""
+    value = open_value(message)
+    scope, _, form, _ = value.recipe
+    out, note = _by_kernels(value.recipe, index, rows, reduce, products)
+    if not (message.requires_grad and torch.is_grad_enabled()):
+        return out, note
+
+    def by_torch(messages: Tensor, index: Tensor) -> Tensor:
+        return form.shaped(reference.scatter(form.flat(messages), index.long(), rows, reduce))
+
+    call = scope.history.add(by_torch, [value.as_operand(), scope.borrow(index)])
+    return value.fused(out, call), note
+
+
+def reduced_with_note(message: Any, index: Tensor, rows: int, reduce: str) -> Tensor:
+    """The same for a rule, which leaves a bad index to the function that it stands for."""
+    try:
+        out, note = reduced(message, index, rows, reduce, open_recipe(message).scope.products)
+    except IndexError as error:  # PyG adds its own advice to the error that torch raises.
+        raise Unsupported from error
+    note_kernel(note)
+    return out
+
+
+def _by_kernels(
+    recipe: Recipe, index: Tensor, rows: int, reduce: str, products: Products
+) -> tuple[Tensor, str]:
     scope, form, expression = recipe.scope, recipe.form, recipe.expression
     if (factors := _as_product(expression)) is not None:
         out, note = _product(recipe, factors, index, rows, reduce, products)
@@ -105,7 +133,7 @@ def _product(
 @rule(*spellings("scatter_add", "scatter_add_", "index_add", "index_add_"))
 def _add_at(function: Any, out: Any, dim: Any, index: Any, src: Any) -> Tensor:
     result = _scattered(out, dim, index, src, "sum", function.__name__.startswith("scatter"))
-    return out.add_(result) if function.__name__.endswith("_") else out + result
+    return out.add_(result) if function.__name__.endswith("_") else (out + result).contiguous()
 
 
 @rule(*spellings("scatter_reduce", "scatter_reduce_"))
@@ -130,14 +158,13 @@ def _reduce_at(
 def _reduce_segments(_: Any, src: Any, reduce: Any, *, offsets: Any, initial: Any = None) -> Tensor:
     recipe, offsets = open_recipe(src), plain_index(offsets)
     # torch shares the gradient of this maximum between ties in a way of its own.
-    require(reduce == "sum" or (reduce in ("max", "amax") and not recipe.needs.learned))
+    require(reduce == "sum" or (reduce in ("max", "amax") and not src.requires_grad))
     require(initial is None and recipe.form.dim == 0 and not obstacle(offsets))
     require(offsets.dtype in INDEX_TYPES and offsets.dim() == 1 and len(offsets) > 1)
     lengths = offsets.diff()
     require(offsets[0] == 0 and offsets[-1] == recipe.scope.edges and lengths.min() >= 0)
-    index, products = torch.repeat_interleave(lengths), recipe.scope.products
-    out, note = reduced(recipe, index, len(lengths), reduce.removeprefix("a"), products)
-    note_kernel(note)
+    index = torch.repeat_interleave(lengths)
+    out = reduced_with_note(src, index, len(lengths), reduce.removeprefix("a"))
     if reduce != "sum":
         out[lengths == 0] = -torch.inf
     return out
@@ -154,9 +181,4 @@ def _scattered(out: Any, dim: Any, index: Any, src: Any, reduce: str, expanded: 
     if expanded:
         require(all(index.stride(at) == 0 or shape[at] == 1 for at in others))
         index = index.as_strided((shape[edge_dim],), (index.stride(edge_dim),))
-    try:
-        result, note = reduced(recipe, index, out.size(edge_dim), reduce, recipe.scope.products)
-    except IndexError as error:  # PyG adds its own advice to the error that torch raises.
-        raise Unsupported from error
-    note_kernel(note)
-    return result
+    return reduced_with_note(src, index, out.size(edge_dim), reduce)

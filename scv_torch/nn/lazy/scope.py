@@ -1,13 +1,14 @@
 """What the lazy values of one call of propagate share: its edges, and how they are computed."""
 
-import weakref
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from scv_torch._compat import is_forward_grad_enabled, saved_tensor_hooks
+from scv_torch.nn.lazy.history import History
 from scv_torch.nn.products import Products
 from scv_torch.ops.edges import passes
 from scv_torch.ops.edges.expression import Code, Expression, code_of
@@ -18,6 +19,11 @@ from scv_torch.storage.weights import accumulator
 
 # With this many inputs, a linear map on the edges takes longer to compute again than to keep.
 _FEWEST_INPUTS_TO_KEEP = 72
+# A value that so many passes have computed is kept, or a long message would take quadratic time.
+_MOST_PASSES = 6
+_SAMPLED_EDGES = 512
+# From this many numbers on, copying an operand in case it is overwritten costs as much as a pass.
+FEWEST_TO_BORROW = 1 << 18
 # A value of up to this many numbers an edge, such as a score for each head, is cheap to hold.
 WIDEST_SCORE = 16
 
@@ -25,8 +31,8 @@ WIDEST_SCORE = 16
 class End:
     """One end of the edges: each edge's node, among so many."""
 
-    def __init__(self, index: Loan, nodes: int) -> None:
-        self.index, self.nodes = index, nodes
+    def __init__(self, index: Loan, nodes: int, is_target: bool) -> None:
+        self.index, self.nodes, self.is_target = index, nodes, is_target
 
 
 class Gathered(NamedTuple):
@@ -42,9 +48,10 @@ class Scope:
     def __init__(self, products: Products, target: Tensor | None, watched: bool) -> None:
         self.products, self.watched = products, watched
         self.tracked, self.hooks = torch.is_grad_enabled(), saved_tensor_hooks()
+        self.infers, self.history = torch.is_inference_mode_enabled(), History()
         self.edges = 0  # Known from the first gather on.
         self.is_closed = False
-        self.messages: list[weakref.ref[Any]] = []
+        self.messages: list[Callable[[], Any]] = []
         self.widest_gather = 0
         # The first function for which a value about as wide as that had to be computed.
         self.obstacle: str | None = None
@@ -52,20 +59,20 @@ class Scope:
         self._ends: dict[tuple[Any, int], End] = {}
         self._graphs: dict[tuple[End, End], MatrixRef] = {}
         self._kept: dict[Expression, Expression] = {}
-        self._computed: set[Expression] = set()
-        self._read: set[Expression] = set()
-        self.maps_lazily = True
+        self._passes: Counter[Expression] = Counter()  # How many have computed each.
 
     def is_open(self) -> bool:
         """Whether a value may stay lazy here. Inside a checkpoint or a custom autograd.Function,
         which is known by forward gradients being off, it would lose its place in the graph."""
         if self.is_closed or self.hooks != saved_tensor_hooks():
             return False
+        if self.infers != torch.is_inference_mode_enabled():
+            return False
         if torch.is_grad_enabled() == self.tracked:
             return True
         return self.tracked and is_forward_grad_enabled()
 
-    def met(self, function: str | None, expression: Expression) -> None:
+    def met(self, function: str, expression: Expression) -> None:
         if self.obstacle is None and 2 * expression.width > max(self.widest_gather, WIDEST_SCORE):
             self.obstacle = function
 
@@ -83,7 +90,7 @@ class Scope:
         for known in self._ends.values():
             if known.nodes == nodes and torch.equal(known.index.tensor, index):
                 return known
-        known = self._ends[key] = End(self.borrow(index), nodes)
+        known = self._ends[key] = End(self.borrow(index), nodes, key[0] == self._target)
         return known
 
     def borrow(self, tensor: Tensor) -> Loan:
@@ -91,7 +98,7 @@ class Scope:
 
     def take(self, tensor: Tensor) -> Loan:
         """A factor or a term, which the layer is free to overwrite once it has been applied."""
-        if self.watched and tensor.numel() >= passes.FEWEST_TO_BORROW:
+        if self.watched and tensor.numel() >= FEWEST_TO_BORROW:
             return self.borrow(tensor)
         return Loan(tensor.clone(), private=True)
 
@@ -104,8 +111,21 @@ class Scope:
             features, end = expression.setting
             return _gather(features.tensor, end.index.tensor).to(dtype)
         if not self._ends:
-            return by_torch(expression, self.edges, dtype)
+            return _by_torch(expression, self.edges, dtype)
         return self.run(expression, dtype, None, None).to(dtype)
+
+    def sample(self, expression: Expression, dtype: torch.dtype) -> Tensor:
+        """Its value on some of the edges, without a gradient."""
+        ends = _ends_in(self._nodes_of(expression))
+        code, loans = _compiled(expression, ends[0] if ends else None, self._kept)
+        per_edge = {step.setting for step in code if step.op == "at_edge"}
+        some = slice(None, None, self.edges // _SAMPLED_EDGES | 1)
+        inputs = [
+            loan.tensor.detach()[some if slot in per_edge else ...].to(dtype)
+            for slot, loan in enumerate(loans)
+        ]
+        indices = [end.index.tensor for end in ends] or [torch.empty(self.edges, device="meta")]
+        return computed_by_torch(code, inputs, indices[0][some], indices[-1][some])
 
     def kept(self, expression: Expression, dtype: torch.dtype) -> Expression:
         """The same value, computed now and read from then on."""
@@ -117,34 +137,30 @@ class Scope:
                 self._kept[expression] = known
         return known
 
-    def is_unread(self, expression: Expression) -> bool:
-        return expression not in self._read
-
-    def read_from(self, expression: Expression, value: Tensor) -> None:
-        """Has later passes read this tensor, which makes it a part of their autograd graph."""
-        self._kept[expression] = Expression(
-            "at_edge", expression.width, (), Loan(value, private=True)
-        )
-
     def run(
         self, expression: Expression, dtype: torch.dtype, reduce: str | None, row: End | None
     ) -> Tensor:
         """One pass over the edges, in the precision that `dtype` accumulates in."""
         nodes = self._nodes_of(expression)
-        costly = [node for node in nodes if node in self._computed]
-        if costly and torch.is_grad_enabled() == self.tracked:
-            self._computed.difference_update(costly)
-            for node in costly:
-                self.kept(node, dtype)
-            nodes = self._nodes_of(expression)
-        self._read.update(nodes)
-        self._computed.update(node for node in nodes if _is_costly(node))
+        if torch.is_grad_enabled() == self.tracked:
+            while spent := next((each for each in nodes if self._is_spent(each)), None):
+                del self._passes[spent]
+                self.kept(spent, dtype)
+                nodes = self._nodes_of(expression)
+        self._passes.update(nodes)
         graph, row = self._graph_for(_ends_in(nodes), row)
         code, inputs = _compiled(expression, row, self._kept)
         return passes.over_edges(graph, code, inputs, accumulator(dtype), reduce)
 
     def degrees_inverted(self, row: End, dtype: torch.dtype) -> Tensor:
         return self._graph_for([], row)[0].matrix.pattern.inverse_degree(dtype).unsqueeze(1)
+
+    def _is_spent(self, node: Expression) -> bool:
+        """Whether it has been computed so often that it had better be kept."""
+        if not node.args or node.op in ("detach", "pick", "join"):
+            return False
+        is_costly = node.op == "linear" and node.args[0].width >= _FEWEST_INPUTS_TO_KEEP
+        return self._passes[node] >= (1 if is_costly else _MOST_PASSES)
 
     def _nodes_of(self, expression: Expression) -> list[Expression]:
         """Those that have to be computed, the result first."""
@@ -164,7 +180,7 @@ class Scope:
         # An end that is not needed yet is likely to be, and one graph then serves all passes.
         ends = list(dict.fromkeys([*ends, *self._ends.values()]))
         if row is None:
-            targets = [end for end in ends[:2] if _identity(end.index.tensor) == self._target]
+            targets = [end for end in ends[:2] if end.is_target]
             row = (targets or ends[:2])[-1]
         col = next((end for end in ends if end is not row), row)
         shape = row.nodes, col.nodes
@@ -173,18 +189,12 @@ class Scope:
         return graph, row
 
 
-def by_torch(
-    expression: Expression,
-    edges: int,
-    dtype: torch.dtype,
-    swapped: dict[Loan, Tensor] | None = None,
-) -> Tensor:
-    """The value from torch's own operations, optionally on other tensors than the loans'."""
-    ends = list(dict.fromkeys(s.setting.end for s in code_of([expression]) if s.op == "gather"))
-    code, loans = _compiled(expression, ends[0] if ends else None, {})
-    inputs = [(swapped or {}).get(loan, loan.tensor).to(accumulator(dtype)) for loan in loans]
-    indices = [end.index.tensor for end in ends] or [torch.empty(edges, device="meta")]
-    return computed_by_torch(code, inputs, indices[0], indices[-1]).to(dtype).contiguous()
+def _by_torch(expression: Expression, edges: int, dtype: torch.dtype) -> Tensor:
+    """The value of an expression that gathers nothing, from torch's own operations."""
+    code, loans = _compiled(expression, None, {})
+    inputs = [loan.kept().to(accumulator(dtype)) for loan in loans]
+    index = torch.empty(edges, device="meta")
+    return computed_by_torch(code, inputs, index, index).to(dtype, copy=True).contiguous()
 
 
 def _compiled(
@@ -207,10 +217,6 @@ def _compiled(
 
 def _ends_in(nodes: Iterable[Expression]) -> list[End]:
     return list(dict.fromkeys(node.setting.end for node in nodes if node.op == "gather"))
-
-
-def _is_costly(node: Expression) -> bool:
-    return node.op == "linear" and node.args[0].width >= _FEWEST_INPUTS_TO_KEEP
 
 
 def _identity(index: Tensor) -> tuple[Any, ...]:

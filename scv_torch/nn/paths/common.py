@@ -9,7 +9,10 @@ from torch_geometric.utils import is_sparse
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.backend import graph_obstacle
 from scv_torch.nn.inspection import is_plain, watched_messages
+from scv_torch.ops import observe
 from scv_torch.ops.dispatch import obstacle
+from scv_torch.ops.huge_pages import copy
+from scv_torch.ops.linear import is_finite
 from scv_torch.tensor import SCVTensor
 
 UNUSUAL_LINEAR = "a linear map is uninitialised, wrapped, hooked or does not fit the features"
@@ -73,6 +76,19 @@ def fits(parameter: Tensor | None, like: Tensor, *shape: int) -> bool:
     if parameter is None:
         return True
     return not obstacle(parameter) and parameter.dtype == like.dtype and parameter.shape == shape
+
+
+def for_mapping_first(x: Tensor, weight: Tensor, may_go_unread: bool) -> Tensor | None:
+    """x for a linear map that PyG applies after the sum, or None if it cannot go first.
+
+    The weight's gradient then reads x where PyG's reads the sum, so it gets a copy. And it reads
+    every node, so one that PyG may leave unread has to be finite.
+    """
+    if not (weight.requires_grad and torch.is_grad_enabled()):
+        return x
+    if may_go_unread and not torch.compiler.is_compiling() and not is_finite(x):
+        return None
+    return observe.reported(None, copy, x) if observe.observers else copy(x)
 
 
 def _layer_obstacle(layer: Any) -> str | None:

@@ -10,8 +10,8 @@ from torch_geometric.nn import MLP
 
 from scv_torch.nn import dense
 from scv_torch.nn.backend import backend_for
-from scv_torch.nn.inspection import LINEAR_TYPES, is_plain, is_plain_linear
-from scv_torch.nn.paths.common import Outcome, fits, nodes_of, step_aside
+from scv_torch.nn.inspection import is_plain, is_plain_linear
+from scv_torch.nn.paths.common import Outcome, fits, for_mapping_first, nodes_of, step_aside
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
@@ -34,13 +34,14 @@ def run_gin(
     steps += [torch.relu] if relu else []
     bias, fused_relu, note = None, False, f"fused GIN kernel ({reduce})"
     if reduce in ("sum", "mean") and steps and _is_linear(steps[0], source):
-        weight = steps[0].weight
-        if weight.size(0) < weight.size(1):
-            # Our gradient reads the input where PyG's reads a sum; `h += conv(h)` overwrites it.
-            copy = source.requires_grad and torch.is_grad_enabled() and _may_restore(steps, source)
-            source = linear(source.clone() if copy else source, weight)
-            if root is not None:
-                root = source if root is nodes.source else linear(root, weight)
+        weight, paired = steps[0].weight, root is not source
+        narrows = weight.size(0) < weight.size(1)
+        if narrows and (kept := for_mapping_first(source, weight, paired)) is not None:
+            source = linear(kept, weight)
+            if not paired:
+                root = source
+            elif root is not None:
+                root = linear(for_mapping_first(root, weight, False), weight)  # type: ignore[arg-type]
             bias, fused_relu = steps[0].bias, _is_relu(steps, 1)
             steps, note = steps[1 + fused_relu :], f"fused GIN kernel ({reduce}, linear map first)"
     out = backend.aggregate(source, reduce, Epilogue(root, 1 + layer.eps, bias, fused_relu))
@@ -70,12 +71,6 @@ def _is_linear(step: Step, x: Any) -> bool:
     return is_plain_linear(step, x.dtype, x.size(1))
 
 
-def _may_restore(steps: list[Step], x: Tensor) -> bool:
-    """Whether the steps may end at the width of x."""
-    last = next(step for step in reversed(steps) if not _is_relu([step], 0))
-    return not is_plain(last, *LINEAR_TYPES) or last.weight.shape[:1] == x.shape[1:]
-
-
 def _is_relu(steps: list[Step], index: int) -> bool:
     return index < len(steps) and (steps[index] is torch.relu or is_plain(steps[index], ReLU))
 
@@ -89,6 +84,6 @@ def _run_steps(steps: list[Step], x: Tensor) -> Tensor:
             x = linear(x, step.weight, Epilogue(bias=step.bias, relu=relu))
             index += 1 + relu
         else:
-            x = dense.run(True, step, x) if dense.is_large([x]) else step(x)
+            x = dense.run(True, step, x) if dense.is_large((x,)) else step(x)
             index += 1
     return x

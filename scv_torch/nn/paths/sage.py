@@ -7,7 +7,13 @@ from torch import Tensor
 
 from scv_torch.nn.backend import GraphBackend, backend_for
 from scv_torch.nn.inspection import is_plain_linear
-from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, nodes_of, step_aside
+from scv_torch.nn.paths.common import (
+    UNUSUAL_LINEAR,
+    Outcome,
+    for_mapping_first,
+    nodes_of,
+    step_aside,
+)
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 from scv_torch.ops.linear import linear
 
@@ -33,8 +39,13 @@ def run_sage(
         source = linear(source, layer.lin.weight, Epilogue(bias=layer.lin.bias, relu=True))
     reduce, fused_relu = layer.aggr_module.reduction, relu and not layer.normalize
     outputs, inputs = layer.lin_l.weight.shape
+    first: Tensor | None = None
     if reduce in ("sum", "mean") and outputs < inputs:
-        out = _map_then_aggregate(layer, backend, source, root, fused_relu)
+        # The gradient of the root's weight reads its input in PyG too.
+        is_read = root is source and layer.lin_r.weight.requires_grad
+        first = source if is_read else for_mapping_first(source, layer.lin_l.weight, True)
+    if first is not None:
+        out = _map_then_aggregate(layer, backend, first, root, fused_relu)
         note = f"fused SAGE kernel ({reduce}, linear map first)"
     else:
         neighbours = backend.aggregate(source, reduce, NO_EPILOGUE)

@@ -46,7 +46,7 @@ OPERATIONS = {
     "abs": _plain(torch.abs, lambda g, y, a: a.then("keep", g) - (-a).then("keep", g)),
     "sqrt": _plain(torch.sqrt, lambda g, y, a: g / (y + y)),
     "exp": _plain(torch.exp, lambda g, y, a: g * y),
-    "expm1": _plain(torch.expm1, lambda g, y, a: g * (y + 1)),
+    "expm1": _plain(torch.expm1, lambda g, y, a: g * a.then("exp")),
     "log": _plain(torch.log, lambda g, y, a: g / a),
     "sigmoid": _plain(torch.sigmoid, lambda g, y, a: g * (1 - y) * y),
     "tanh": _plain(torch.tanh, lambda g, y, a: g * (1 - y * y)),
@@ -56,7 +56,7 @@ OPERATIONS = {
     "add": _plain(torch.add, lambda g, y, a, b: (g, g)),
     "subtract": _plain(torch.sub, lambda g, y, a, b: (g, -g)),
     "multiply": _plain(torch.mul, lambda g, y, a, b: (g * b, g * a)),
-    "divide": _plain(torch.div, lambda g, y, a, b: (g / b, -(g / b) * y)),
+    "divide": _plain(torch.div, lambda g, y, a, b: (g / b, -g * (y / b))),
     # As in torch.clamp, the first argument wins a tie.
     "maximum": _plain(torch.clamp_min, lambda g, y, a, b: _to_one_of(g, b.then("not_above", a))),
     "minimum": _plain(torch.clamp_max, lambda g, y, a, b: _to_one_of(g, a.then("not_above", b))),

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch._compat import base_of, is_batched
+from scv_torch._compat import is_batched
 from scv_torch._native import empty
 from scv_torch.ops import reference
 from scv_torch.ops.dispatch import obstacle
@@ -15,9 +15,6 @@ from scv_torch.ops.edges.expression import Code
 from scv_torch.ops.edges.operations import computed_by_torch
 from scv_torch.ops.loans import Loan
 from scv_torch.ops.matrix_ref import MatrixRef
-
-# From this many numbers on, a copy of an input for the gradient costs as much as a pass.
-FEWEST_TO_BORROW = 1 << 18
 
 
 def over_edges(
@@ -33,55 +30,34 @@ def over_edges(
         tensors = [loan.tensor.detach().to(dtype) for loan in inputs]
         return kernel.run(graph, programs.forward(code, reduce, False), tensors)[0]
 
-    # PyG's gradient reads gathered rows, so users may go on to overwrite the inputs. Only a graph's
-    # own edge features are too large to copy for that, and those are seldom written to.
-    per_edge = {step.setting for step in code if step.op == "at_edge"}
-    borrowed = {
-        slot: loan for slot, loan in enumerate(inputs) if slot in per_edge and _lends(loan, dtype)
-    }
-    tensors = [
-        (loan.tensor if slot in borrowed else loan.kept()).to(dtype)
-        for slot, loan in enumerate(inputs)
-    ]
+    # PyG's gradient reads gathered rows and sums, so users may go on to overwrite the inputs.
+    tensors = [loan.kept().to(dtype) for loan in inputs]
     tensors = [each if want else each.detach() for each, want in zip(tensors, wanted, strict=True)]
-    return _OverEdges.apply(graph, code, reduce, borrowed, *tensors)
-
-
-def _lends(loan: Loan, dtype: torch.dtype) -> bool:
-    tensor = loan.tensor
-    if loan.private or tensor.dtype != dtype or tensor.numel() < FEWEST_TO_BORROW:
-        return False
-    base = base_of(tensor)
-    return (tensor if base is None else base).grad_fn is None
+    return _OverEdges.apply(graph, code, reduce, *tensors)
 
 
 class _OverEdges(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        graph: MatrixRef,
-        code: Code,
-        reduce: str | None,
-        borrowed: dict[int, Loan],
-        *inputs: Tensor,
+        ctx: Any, graph: MatrixRef, code: Code, reduce: str | None, *inputs: Tensor
     ) -> Tensor:
-        ctx.settings = graph, code, reduce, borrowed
+        ctx.settings = graph, code, reduce
+        ctx.set_materialize_grads(False)
         program = programs.forward(code, reduce, reduce == "max")
         out, *ties = kernel.run(graph, program, [each.detach() for each in inputs])
-        kept = [None if slot in borrowed else each for slot, each in enumerate(inputs)]
-        ctx.save_for_backward(*kept, *((out, *ties) if ties else (None, None)))
+        ctx.save_for_backward(*inputs, *((out, *ties) if ties else (None, None)))
         return out
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        graph, code, reduce, borrowed = ctx.settings
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
+        if gradient is None:
+            return (None,) * len(ctx.needs_input_grad)
+        graph, code, reduce = ctx.settings
         *inputs, out, ties = ctx.saved_tensors
-        for slot, loan in borrowed.items():
-            inputs[slot] = loan.tensor
-        wanted = tuple(ctx.needs_input_grad[4:])
+        wanted = tuple(ctx.needs_input_grad[3:])
         if torch.is_grad_enabled() or obstacle(gradient) or is_batched(gradient):
             found = _gradients_by_torch(graph, code, reduce, inputs, wanted, gradient)
-            return None, None, None, None, *found
+            return None, None, None, *found
 
         results = [gradient]
         if out is not None:
@@ -96,7 +72,7 @@ class _OverEdges(torch.autograd.Function):
             for slot, part in zip(slots, parts, strict=True):
                 part = part.sum_to_size(inputs[slot].shape)
                 found[slot] = part if found[slot] is None else part.add_(found[slot])
-        return None, None, None, None, *found
+        return None, None, None, *found
 
 
 def _gradients_by_torch(

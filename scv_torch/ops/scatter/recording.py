@@ -17,13 +17,19 @@ _R = TypeVar("_R")
 
 
 def fx_leaf(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Has torch.fx, which knows no shapes, record one call. `to_hetero` traces with it."""
+    """Has torch.fx, which knows no shapes, record one call. `to_hetero` traces with it.
+
+    A lazy message is handed the call too, so that it need not be computed.
+    """
 
     @functools.wraps(function)
     def leaf(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         for each in (*args, *kwargs.values()):
             if isinstance(each, Proxy):
                 return cast(_R, each.tracer.create_proxy("call_function", leaf, args, kwargs))
+        src: Any = args[0] if args else kwargs.get("src")
+        if type(src) is not Tensor and getattr(src, "_scv_value", None) is not None:
+            return cast(_R, src._scv_call(leaf, args, kwargs))
         return function(*args, **kwargs)
 
     # torch.compile limits the recompilations of each code object, so none is shared.
