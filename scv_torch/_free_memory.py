@@ -7,10 +7,11 @@ from pathlib import Path
 
 import psutil
 
-# By type of mount: the files of the limit and the use, and the prefix of the counters.
+# By type of mount: the files of the limits and the use, and the prefix of the counters. Above
+# memory.high a process is not killed, but it is slowed almost to a halt.
 _CGROUP_FILES = {
-    "cgroup2": ("memory.max", "memory.current", ""),
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "cgroup2": (("memory.max", "memory.high"), "memory.current", ""),
+    "cgroup": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 }
 _PROC = Path("/proc/self")
 
@@ -22,10 +23,11 @@ def free_bytes() -> int:
     for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, data)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             rooms.append(limit - taken)
-    for folder, files in _cgroups():
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            limit = int((folder / files[0]).read_text())
-            rooms.append(limit - _in_use(folder, *files[1:], default=used.rss))
+    for folder, (limits, usage, prefix) in _cgroups():
+        for name in limits:
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                limit = int((folder / name).read_text())
+                rooms.append(limit - _in_use(folder, usage, prefix, default=used.rss))
     return max(min(rooms), 0)
 
 
@@ -41,7 +43,7 @@ def _in_use(folder: Path, usage: str, prefix: str, default: int) -> int:
         return default
 
 
-def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
+def _cgroups() -> Iterator[tuple[Path, tuple[tuple[str, ...], str, str]]]:
     """The folder of each cgroup that holds this process, with those above it."""
     try:
         groups = [line.split(":", 2) for line in (_PROC / "cgroup").read_text().splitlines()]

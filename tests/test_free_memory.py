@@ -36,6 +36,24 @@ def test_the_limit_of_a_cgroup_above_ours_counts(machine):
     assert memory_shortfall(60 * MB) == "needs about 60 MB of memory"
 
 
+@pytest.mark.parametrize("level", ["job", "job/step"])
+@pytest.mark.parametrize(
+    ("hard", "high", "free"),
+    [
+        ("max", 80 * MB, 10 * MB),
+        (90 * MB, 80 * MB, 10 * MB),
+        (90 * MB, 95 * MB, 20 * MB),
+        (90 * MB, "max", 20 * MB),
+        ("max", 60 * MB, 0),
+    ],
+)
+def test_the_lower_of_a_cgroups_two_limits_counts(level, hard, high, free, machine):
+    files = {"max": hard, "high": high, "current": 70 * MB, "stat": "anon 1\n"}
+    files = {f"{level}/memory.{name}": text for name, text in files.items()}
+    machine("0::/job/step\n", "/", "cgroup2 cgroup2 rw", files)
+    assert free_memory.free_bytes() == free
+
+
 @pytest.mark.parametrize(("root", "folder"), [("/", "box/"), ("/box", "")])
 def test_cgroup_v1_on_a_host_and_in_a_container(root, folder, machine):
     files = {
