@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.serialization import get_safe_globals, safe_globals
@@ -28,7 +29,14 @@ RAW_FILES = {
     "ogbn-papers100M": ("data.npz",),
 }
 _MASKS = {"train": "train_mask", "valid": "val_mask", "test": "test_mask"}
-_PICKLED_CLASSES = {Data, DataEdgeAttr, DataTensorAttr, GlobalStorage}
+_NUMPY_SCALAR = np.int64(0).__reduce__()[0]
+# What ogb pickles. A count from a binary dataset is a NumPy integer of the type that its file has,
+# and the pickle names the module of whichever NumPy wrote it.
+_PICKLED_CLASSES: set[Any] = {
+    *(Data, DataEdgeAttr, DataTensorAttr, GlobalStorage, np.dtype),
+    *(type(np.dtype(code)) for code in np.typecodes["AllInteger"]),
+    *((_NUMPY_SCALAR, f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")),
+}
 # Two loads at once would each put back what the other had replaced.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -93,6 +101,7 @@ class OGBNodes(_Dataset):
             (labelled,) = data.y_dict
             split = {part: by_type[labelled] for part, by_type in split.items()}
             data = _merge_node_types(data, labelled)
+        data.num_nodes = int(data.num_nodes)
         if data.x is None:  # proteins describes only its edges
             data.x = scatter(data.edge_attr, data.edge_index[1], 0, data.num_nodes, "mean")
         for part, nodes in split.items():

@@ -10,12 +10,13 @@ import urllib.request
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.serialization import get_safe_globals, safe_globals
 from torch_geometric.data import Data
 
-from scv_torch.datasets import catalog, load
+from scv_torch.datasets import catalog, load, ogb_sources
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("ogb"), reason="needs ogb")
 
@@ -59,6 +60,29 @@ def test_a_node_dataset_loads_from_raw_and_from_processed_files(name, both_ways,
     assert capsys.readouterr().out == ""
     with pytest.raises(Exception, match="Weights only"):  # the allow-list is not left open
         torch.load(next(tmp_path.rglob("geometric_data_processed.pt")))
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.int32, np.uint32])
+def test_a_dataset_in_the_binary_layout_loads(dtype, tmp_path):
+    folder = tmp_path / "ogbn_papers100M"
+    write(folder / "split/time", SPLIT)
+    (folder / "raw").mkdir()
+    np.savez(
+        folder / "raw/data.npz",
+        edge_index=np.array(EDGES).T,
+        num_nodes_list=np.array([7], dtype),
+        num_edges_list=[4],
+        node_feat=[*FEATURES, [0, 0]],
+        node_year=[[2000]] * 7,
+    )
+    np.savez(folder / "raw/node-label.npz", node_label=[*LABELS, [np.nan]])
+    allowed = set(get_safe_globals())
+    for _ in range(2):
+        data = catalog.fetch("papers", ogb_sources.OGBNodes("ogbn-papers100M"), tmp_path, False)
+        assert (type(data.num_nodes), data.num_nodes) == (int, 7)
+        assert data.edge_index.t().tolist() == EDGES
+        assert data.train_mask.tolist() == [True] * 3 + [False] * 4
+    assert set(get_safe_globals()) == allowed
 
 
 def test_loading_leaves_the_callers_state_as_it_was(tmp_path, monkeypatch):
