@@ -1,6 +1,8 @@
 """The graphs that suites run on, each loaded only when its turn comes."""
 
+import ast
 import re
+import shlex
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +21,10 @@ from scv_torch.datasets import catalog
 STAR_LEAVES = 1_000_000
 SHUFFLED = "cnr-2000-shuffled"
 _OWN_NAMES = ("star", SHUFFLED)
-_OPTION = re.compile(r"\b(columns|first_id|num_nodes|bipartite)=(?:True|\((.*?)\)|(-?\d+))?")
+_COLUMN = r"""(?:-?\d+|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_OPTION = re.compile(
+    rf"\b(columns|first_id|num_nodes|bipartite)=(?:True|(\({_COLUMN}(?:, {_COLUMN})+\))|(-?\d+))?"
+)
 
 
 @dataclass(frozen=True)
@@ -110,9 +115,14 @@ def from_file(
 def _as_flags(message: str) -> str:
     """Spell the options of `read_graph` as the commands do."""
 
+    def word(value: int | str) -> str:
+        # A name that would pass for a position or for an option keeps its quotes.
+        is_odd = isinstance(value, str) and re.fullmatch(r"\d+|-.*", value)
+        return shlex.quote(f'"{value}"' if is_odd else str(value))
+
     def flag(option: re.Match[str]) -> str:
-        values = (option[2] or option[3] or "").replace(", ", " ")
-        return f"--{option[1].replace('_', '-')} {values}".rstrip()
+        values = " ".join(map(word, ast.literal_eval(option[2]))) if option[2] else option[3]
+        return f"--{option[1].replace('_', '-')} {values or ''}".rstrip()
 
     return _OPTION.sub(flag, message)
 

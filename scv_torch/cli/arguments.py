@@ -47,7 +47,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         "--columns",
         nargs="+",
         metavar="COLUMN",
-        help="the source, the target and any weight, as header names or positions from 0",
+        help="the source, the target and any weight or relation, by name or position from 0",
     )
     group.add_argument("--first-id", type=int, metavar="N", help="the id of the first node")
     group.add_argument("--num-nodes", type=positive_int, metavar="N", help="the number of nodes")
@@ -66,8 +66,13 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
         words = words[0].split(",") if len(words) == 1 else words
         if len(words) not in (2, 3):
             raise ValueError("--columns takes the source, the target and, if wanted, the weight")
-        given["columns"] = [int(word) if re.fullmatch(r"-?\d+", word) else word for word in words]
+        given["columns"] = list(map(_column, words))
     return given
+
+
+def _column(word: str) -> int | str:
+    """A position, or a name. Double quotes make a name of a number."""
+    return int(word) if re.fullmatch(r"-?\d+", word) else re.sub(r'^"(.*)"$', r"\1", word)
 
 
 def run_script(

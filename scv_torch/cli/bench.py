@@ -20,7 +20,8 @@ graphs:
   real or a stand-in:   corafull arxiv mag proteins products reddit
                         (a labelled stand-in, unless it is in --root or --download is given)
   generated:            star
-  your own file:        an edge list (CSV, TSV or spaces), Matrix Market, DIMACS, SIF, .npy or .npz
+  your own file:        an edge list or a matrix (CSV, TSV or spaces), Matrix Market, GraphML,
+                        GEXF, GML, DIMACS, SIF, .npy or .npz
 
 Every result is checked before it is timed. A whole suite takes a few minutes. In kernels,
 conversion, sampling, scatter and threads, glibc recycles memory for all; default PyG has glibc's

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"such as cora or arxiv; downloaded if it is not in --root (default: {DEFAULT_ROOT})",
     )
     source.add_argument(
-        "--graph", metavar="FILE", help="an edge list, Matrix Market, DIMACS, SIF, .npy or .npz"
+        "--graph", metavar="FILE", help="an edge list, a matrix, GraphML, GML or another graph file"
     )
     source.add_argument("--stream", type=arguments.path, metavar="FILE", help="a saved op stream")
     arguments.add_root(parser)

@@ -4,6 +4,8 @@ import urllib.request
 
 import pytest
 
+from scv_torch.datasets import read_graph
+
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
@@ -12,3 +14,12 @@ def offline(monkeypatch):
 
     monkeypatch.setattr(urllib.request, "urlopen", refuse)
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="graph.txt", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_graph(tmp_path / name, **options)
+
+    return read

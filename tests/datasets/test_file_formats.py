@@ -37,15 +37,6 @@ def doubting(words):
     return pytest.warns(UserWarning, match=words) if words else contextlib.nullcontext()
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="graph.txt", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_graph(tmp_path / name, **options)
-
-    return read
-
-
 def saved(write, *arguments, **options):
     write(file := io.BytesIO(), *arguments, **options)
     return file.getvalue()
@@ -115,12 +106,13 @@ AMBIGUOUS = [
         {"columns": (1, 2)},
         RING[:2],
     ),
+    ("0 likes 1\n1 likes 2\n", PATH, "the relation", {"columns": (0, 2)}, PATH),
     (
-        "0 likes 1\n1 likes 2\n",
-        [("0", "likes", 1), ("1", "likes", 2)],
-        r"columns=\(0, 2\)",
-        {"columns": (0, 2)},
-        PATH,
+        "1 tea 50\n2 tea 1\n1 jam 1\n",
+        [("1", "tea", 50), ("2", "tea", 1), ("1", "jam", 1)],
+        r"columns=\(0, 2, 1\)",
+        {"columns": (0, 2, 1)},
+        [(1, 50), (2, 1), (1, 1)],
     ),
     ("0,1\n10,20\n20,30\n30,10\n", [(0, 1), *RING], "header", {"columns": ("0", "1")}, RING),
     ("x,y\nann,bob\n", [("x", "y"), WORDS[0]], "header", {"columns": ("X", "y")}, WORDS[:1]),
@@ -139,7 +131,7 @@ AMBIGUOUS = [
 def test_a_guess_warns_and_an_option_settles_it(content, guess, words, options, edges, read):
     with pytest.warns(UserWarning, match=rf"graph\.txt: .*{words}") as caught:
         assert edges_of(read(content)) == guess
-    assert caught[0].filename == __file__
+    assert caught[0].filename == read.__code__.co_filename
     assert edges_of(read(content, **options)) == edges
 
 
@@ -278,10 +270,7 @@ def test_numpy(read):
 @pytest.mark.parametrize(
     ("write", "name"),
     [
-        (nx.write_gml, "GML"),
         (nx.write_pajek, "Pajek"),
-        (nx.write_graphml, "GraphML"),
-        (nx.write_gexf, "GEXF"),
         (nx.write_multiline_adjlist, "multiline adjacency"),
     ],
 )

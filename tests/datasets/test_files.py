@@ -19,16 +19,6 @@ NAMES = "ann,bob\nbob,zoë\nNA,ann\nbob,zoë\n"
 MARKET = "%%MatrixMarket matrix coordinate real general\n% note\n4 4 2\n1 2 0.5\n4 1 2\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "graph.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_graph(path, **options)
-
-    return read
-
-
 def with_header(text):
     return ("source,target,weight\n" if text == WEIGHTED else "source,target\n") + text
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from torch_geometric.data import Data
 
-from scv_torch.datasets.files import cells, columns, names, nodes
+from scv_torch.datasets.files import cells, columns, companions, names, nodes
 from scv_torch.datasets.files.matrices import from_matrix
 from scv_torch.datasets.files.reading import BadRow, Declared, Reading, refuse
 
@@ -27,7 +27,7 @@ def read_arrays(content: bytes, reading: Reading) -> Data:
         return from_matrix(matrix, reading)
     try:
         if isinstance(loaded, np.ndarray):
-            return _from_array(loaded, reading)
+            return _from_array(loaded, reading, Declared())
         return _from_archive(loaded, reading)
     except BadRow as error:
         raise ValueError(f"edge {error.args[0]}: {error.args[1]}") from None
@@ -79,8 +79,13 @@ def _from_archive(archive: Mapping[str, np.ndarray], reading: Reading) -> Data:
         if count.size != 1 or count.dtype.kind not in "iu" or count.item() < 1:
             raise ValueError("its num_nodes is not one positive integer")
         reading = replace(reading, num_nodes=count.item())
+    declared = Declared()
+    if "num_nodes_list" in keys:  # OGB's
+        sizes = load(keys.index("num_edges_list")) if "num_edges_list" in keys else None
+        declared = companions.of_graphs(load(keys.index("num_nodes_list")), sizes)
     if reading.columns and all(isinstance(column, str) for column in reading.columns):
-        return _from_columns(list(map(load, columns.as_asked(reading.columns, keys, 0))), reading)
+        fields = list(map(load, columns.as_asked(reading.columns, keys, 0)))
+        return _from_columns(fields, reading, declared)
 
     weight = names.find(keys, names.WEIGHT)
     weights = [] if weight is None or reading.columns else [load(weight)]
@@ -88,17 +93,17 @@ def _from_archive(archive: Mapping[str, np.ndarray], reading: Reading) -> Data:
     if edges is not None:
         if keys[edges] == "edge_index" and reading.first_id is None and not reading.bipartite:
             reading = replace(reading, first_id=0)
-        return _from_array(load(edges), reading, *weights)
+        return _from_array(load(edges), reading, declared, *weights)
     source, target = names.find(keys, names.SOURCE), names.find(keys, names.TARGET)
     if source is None or target is None or reading.columns:
         raise ValueError(
             f"it holds the arrays {', '.join(keys)}; call the edges edge_index, or name the "
             "arrays of sources and targets in columns="
         )
-    return _from_columns([load(source), load(target), *weights], reading)
+    return _from_columns([load(source), load(target), *weights], reading, declared)
 
 
-def _from_array(array: np.ndarray, reading: Reading, *weights: np.ndarray) -> Data:
+def _from_array(array: np.ndarray, reading: Reading, said: Declared, *weights: np.ndarray) -> Data:
     if array.ndim != 2 or array.dtype.kind not in "biufU":
         shape = f"{array.dtype} of shape {array.shape}"
         raise ValueError(f"expected edges of shape [2, edges] or [edges, 2], got {shape}")
@@ -119,19 +124,19 @@ def _from_array(array: np.ndarray, reading: Reading, *weights: np.ndarray) -> Da
         )
     # The shorter side holds the fields, unless it is too short for two ends.
     by_row = (width <= rows and width > 1) or rows == 1
-    if rows == 2 and not reading.columns:
+    if rows == 2 and (width == 3 or not reading.columns):
         by_row = width == 3 and array.dtype.kind == "f" and bool((array[:, 2] % 1).any())
     fields = list(array.T if by_row else array)
     if reading.columns:
         chosen = columns.as_asked(reading.columns, (), len(fields))
     elif len(fields) not in (2, 3, 4):
-        raise ValueError(f"an array of shape {array.shape} holds no edges that columns= has named")
+        raise ValueError(f"the array has shape {array.shape}; {columns.TOO_WIDE}")
     else:
         chosen = columns.by_values(pd.DataFrame(dict(enumerate(fields))), reading)
-    return _from_columns([*(fields[n] for n in chosen), *weights][:3], reading)
+    return _from_columns([*(fields[n] for n in chosen), *weights][:3], reading, said)
 
 
-def _from_columns(fields: list[np.ndarray], reading: Reading) -> Data:
+def _from_columns(fields: list[np.ndarray], reading: Reading, declared: Declared) -> Data:
     """From the sources, the targets and perhaps the weights."""
     if any(f.shape != (fields[0].size,) or f.dtype.kind not in "iufU" for f in fields):
         found = ", ".join(f"{field.dtype} of shape {field.shape}" for field in fields)
@@ -148,7 +153,7 @@ def _from_columns(fields: list[np.ndarray], reading: Reading) -> Data:
                 ~exact | (np.rint(end) != end), "expected integer ids that their type holds exactly"
             )
         ids, labels = np.stack([end.astype(np.int64) for end in fields[:2]], axis=1), None
-    data = nodes.to_data(ids, labels, reading, Declared())
+    data = nodes.to_data(ids, labels, reading, declared)
     if len(fields) == 3:
-        data.edge_weight = cells.weights(pd.Series(fields[2]))
+        cells.attach(data, pd.Series(fields[2]))
     return data

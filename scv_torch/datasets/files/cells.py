@@ -1,4 +1,4 @@
-"""From the text of cells to ids and weights."""
+"""From the text of cells to ids, weights and relations."""
 
 import re
 import unicodedata
@@ -7,13 +7,17 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import torch
+from torch_geometric.data import Data
 
-from scv_torch.datasets.files.layout import INTEGER
+from scv_torch.datasets.files.layout import INTEGER, NUMBER
+from scv_torch.datasets.files.names import WEIGHT, find
 from scv_torch.datasets.files.reading import Reading, refuse
 
 _EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d+")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2},\d{3}"
 _PADDED = re.compile(r"0\d")
+# Not an amount such as $5 or 5kg, nor a word for a missing number.
+_NAME = re.compile(r"(?!(?i:<?n/?a>?|nan|null|none|-?inf|\\N)$)\W*[^\W\d].*")
 # Among integers, these are a mistyped or formatted number, a missing value or a line of totals.
 _DAMAGED = re.compile(
     r"[\W\dOolI_]+|[-+]?[\d.]+[eE][-+]?\d+|\S+ [\d.]+|[\d.]+ \S+"
@@ -23,10 +27,8 @@ _DAMAGED = re.compile(
 
 def interpret_ids(cells: np.ndarray, reading: Reading) -> tuple[np.ndarray, list[str] | None]:
     """From [edges, 2] strings to integers, and the names that they index if the ids are text."""
-    codes, spellings = pd.factorize(cells.ravel())
-    tidy = [unicodedata.normalize("NFC", spelling.strip()) for spelling in spellings]
-    merged, names = pd.factorize(np.array(tidy, object))
-    codes = merged[codes].reshape(-1, 2)
+    codes, names = _distinct(cells.ravel())
+    codes = codes.reshape(-1, 2)
     refuse((names == "")[codes], "expected a source and a target")
 
     def matches(pattern: re.Pattern[str]) -> np.ndarray:
@@ -53,6 +55,14 @@ def interpret_ids(cells: np.ndarray, reading: Reading) -> tuple[np.ndarray, list
     return codes, names.tolist()
 
 
+def _distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's index among the different names, and those in order of appearance."""
+    codes, spellings = pd.factorize(cells)
+    tidy = [unicodedata.normalize("NFC", str(spelling).strip()) for spelling in spellings]
+    merged, names = pd.factorize(np.array(tidy, object))
+    return merged[codes], names
+
+
 def _zeros_matter(names: np.ndarray, values: list[Decimal], reading: Reading) -> bool:
     """Whether two ids, such as 007 and 7, differ only by leading zeros."""
     if reading.numbered or not any(map(_PADDED.match, names)):
@@ -69,7 +79,27 @@ def _zeros_matter(names: np.ndarray, values: list[Decimal], reading: Reading) ->
     return False
 
 
-def weights(column: pd.Series) -> torch.Tensor:
+def are_names(column: pd.Series, among_numbers: bool = False) -> bool:
+    """Whether a column holds words, and no numbers unless it may have them among the words."""
+    if column.dtype.kind in "biuf":
+        return False
+    sample = [str(cell).strip() for cell in column.iloc[:200]]
+    if not among_numbers and any(map(NUMBER.fullmatch, sample)):
+        return False
+    return 2 * sum(bool(_NAME.fullmatch(cell)) for cell in sample) > sum(map(bool, sample))
+
+
+def attach(data: Data, column: pd.Series, name: str = "") -> None:
+    """Give each edge its cell of a column: a relation if the cells are names, or else a weight."""
+    if find([name], WEIGHT) is not None or not are_names(column):
+        data.edge_weight = _weights(column)
+        return
+    codes, relations = _distinct(column.to_numpy(object))
+    refuse((relations == "")[codes], "expected a relation; columns= can name the two ends alone")
+    data.edge_type, data.relation_names = torch.tensor(codes), relations.tolist()
+
+
+def _weights(column: pd.Series) -> torch.Tensor:
     if column.dtype.kind not in "iuf":
         column = column.astype(str).str.strip().str.replace("\N{MINUS SIGN}", "-")
         comma = column.str.contains(",").to_numpy(bool)

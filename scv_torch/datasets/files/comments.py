@@ -25,7 +25,7 @@ def declared(content: bytes) -> Declared:
     if konect := _KONECT.match(text):
         sizes = (int(konect[2]), int(konect[3])) if konect[2] else None
         sides = "its first line calls it bipartite" if konect[1] == "bip" else ""
-        return Declared(sizes, from_one=True, undirected=konect[1] == "sym", two_sides=sides)
+        return Declared(sizes, first_id=1, undirected=konect[1] == "sym", two_sides=sides)
     if snap := _SNAP_NODES.search(text):
         return Declared((int(snap[1]), int(snap[1])), undirected=text.startswith("Undirected"))
     return Declared()

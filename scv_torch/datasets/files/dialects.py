@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from torch_geometric.data import Data
 
-from scv_torch.datasets.files import cells, columns, nodes
-from scv_torch.datasets.files.layout import FILLED_LINE, Layout
+from scv_torch.datasets.files import cells, columns, foreign, nodes
+from scv_torch.datasets.files.layout import FILLED_LINE, NUMBER, Layout
 from scv_torch.datasets.files.reading import MAX_NODES, BadRow, Declared, Reading
 from scv_torch.datasets.files.table import Table
 from scv_torch.datasets.files.text import COMMENT_LINE, DIMACS_START, bad_line
@@ -47,7 +47,7 @@ def _read_table(table: Table, chosen: tuple[int, ...], reading: Reading, said: D
     with table.naming_lines():
         data = nodes.to_data(*table.ids(chosen[:2], reading), reading, said)
         if len(chosen) == 3:
-            data.edge_weight = cells.weights(table.values[chosen[2]])
+            cells.attach(data, table.values[chosen[2]], "weight")
     return data
 
 
@@ -68,7 +68,7 @@ def _read_dimacs(original: bytes, reading: Reading) -> Data:
     if bad := re.search(rb"(?m)^(?![ \t]*(?:%s|$))" % start, content):
         raise bad_line(content, bad.start(), "expected a DIMACS edge, such as 'a 1 2' or 'e 1 2'")
     width = max(len(fields), source + 2)
-    table = Table(original, content, Layout(" ", 0, width), ragged=False)
+    table = Table(original, content, Layout(" ", 0, width), ragged=reading.columns is not None)
     # Some files count an undirected edge twice, or list it twice.
     if promised not in (found := len(table.values), 2 * found, found / 2):
         raise bad_line(original, problem.start(3), f"{promised:,} edges are due, {found:,} follow")
@@ -96,7 +96,7 @@ def _read_networkx(original: bytes, reading: Reading) -> Data:
     asked = reading.columns or (0, 1, "weight")
     key = asked[2] if len(asked) == 3 and isinstance(asked[2], str) else "weight"
     attributes_of = functools.lru_cache(1024)(_attributes)
-    seen: set[str] = set()
+    seen: dict[str, bytes] = {}
     separator = b" "
 
     def as_row(line: re.Match[bytes]) -> bytes:
@@ -114,12 +114,12 @@ def _read_networkx(original: bytes, reading: Reading) -> Data:
         if reading.columns:
             raise ValueError(f"columns= asks for {key!r}, and no edge has that attribute")
         chosen = chosen[:2]
-        if seen:
-            reading.doubts.append(
-                f"{', '.join(map(repr, sorted(seen)))} not read; "
-                f"columns=(0, 1, {min(seen)!r}) takes an attribute for the weight"
-            )
-    table = Table(original, content, Layout(separator.decode(), 0, 3), ragged=False)
+        if numeric := [name for name in sorted(seen) if NUMBER.fullmatch(seen[name].decode())]:
+            columns.doubt_attributes(sorted(seen), numeric[0], reading)
+        elif seen:
+            reading.doubts.append(f"{', '.join(map(repr, sorted(seen)))} not read")
+    advice = "if an id holds the separator, save the graph with networkx.write_graphml"
+    table = Table(original, content, Layout(separator.decode(), 0, 3), False, advice)
     return _read_table(table, chosen, reading, Declared())
 
 
@@ -150,7 +150,8 @@ def _read_sif(content: bytes, reading: Reading) -> Data:
 def _read_adjacency_list(content: bytes, reading: Reading) -> Data:
     """A node and its neighbours on each line."""
     if attributes := _WITH_ATTRIBUTES.search(content):
-        problem = "NetworkX's multiline adjacency list is not read; save it with write_edgelist"
+        advice = foreign.BY_NETWORKX.format("read_multiline_adjlist")
+        problem = "NetworkX's multiline adjacency list is not read; " + advice
         raise bad_line(content, attributes.start(), problem)
     lines = [line for line in FILLED_LINE.finditer(content) if not COMMENT_LINE.match(line[0])]
     spaced = any(b" " in line[0].strip() for line in lines)

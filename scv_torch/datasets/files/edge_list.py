@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 from torch_geometric.data import Data
 
-from scv_torch.datasets.files import cells, columns, comments, names, nodes
+from scv_torch.datasets.files import (
+    cells,
+    columns,
+    comments,
+    companions,
+    dense,
+    directions,
+    names,
+    nodes,
+)
 from scv_torch.datasets.files.layout import NO_EDGE, Layout, detect, split
 from scv_torch.datasets.files.reading import Declared, Reading
 from scv_torch.datasets.files.table import Table
@@ -16,25 +25,31 @@ from scv_torch.datasets.files.text import bad_line
 
 
 def read_edge_list(original: bytes, path: Path, reading: Reading) -> Data:
-    declared = _from_tu_companion(path) or comments.declared(original)
+    declared = companions.declared(path) or comments.declared(original)
     content = comments.blank(original, reading)
     layout = detect(original, content, reading)
+    is_plain = declared == Declared()
+    if is_plain and (matrix := dense.read_if_matrix(content, layout, reading)) is not None:
+        return matrix
     table = Table(original, content, layout, ragged=reading.columns is not None)
-    if layout.counts:
+    if len(layout.counts) > 1:
         if not _are_counts(layout.counts, table.values, reading):
-            problem = f"{NO_EDGE}; if it is the number of nodes, pass num_nodes={layout.counts[0]}"
-            start = len(content) - len(content.lstrip())
-            raise bad_line(content, start, problem if len(layout.counts) == 1 else NO_EDGE)
+            raise _bad_top(content, NO_EDGE)
         reading = _with_counts(layout.counts, table.values, reading)
-    elif not layout.has_sure_header and declared == Declared():
+    elif is_plain and not layout.counts and not layout.has_sure_header:
         reading = _first_row_as_counts(table, reading)
 
+    undirected = None
+    if (direction := names.find(layout.header, names.DIRECTION)) is not None:
+        with table.naming_lines():
+            undirected = directions.marked_undirected(table.values[direction])
     if reading.columns:
         chosen = columns.as_asked(reading.columns, layout.header, layout.width)
-    elif declared.from_one and layout.width <= 4:  # KONECT: source, target, weight and time
+    elif declared.first_id and layout.width <= 4:  # KONECT: source, target, weight and time
         chosen = (0, 1, 2)[: layout.width]
     else:
-        chosen = columns.choose(table.values, layout, reading)
+        taken = None if undirected is None else direction
+        chosen = columns.choose(table.values, layout, reading, taken)
     if layout.header and reading.num_nodes is None:
         source, target = (layout.header[end] for end in chosen[:2])
         if names.are_two_kinds(source, target):
@@ -44,28 +59,49 @@ def read_edge_list(original: bytes, path: Path, reading: Reading) -> Data:
         ids, labels = table.ids(chosen[:2], reading)
         if labels is not None:
             _check_comments(original, labels, layout)
-        if not layout.has_sure_header:
-            _doubt_first_row(ids, labels, reading)
+        if len(layout.counts) == 1 and layout.counts[0] != reading.num_nodes:
+            _check_lone_count(content, layout, ids if labels is None else None, table, reading)
+        if layout.has_sure_header:
+            _doubt_header(layout.header, chosen, labels, reading)
+        elif declared.first_id is None:
+            _doubt_first_row(ids, labels, table.values[list(chosen[2:3])], reading)
         data = nodes.to_data(ids, labels, reading, declared)
-        if len(chosen) == 3:
-            data.edge_weight = cells.weights(table.values[chosen[2]])
+        for column in chosen[2:]:
+            cells.attach(data, table.values[column], "".join(layout.header[column : column + 1]))
+    if undirected is not None:
+        directions.add_reverse(data, undirected & directions.lack_reverse(data.edge_index))
     return data
 
 
-def _from_tu_companion(path: Path) -> Declared | None:
-    """Beside NAME_A.txt, the TU collection has a file with a line for each node."""
-    name, found, _ = path.name.rpartition("_A.txt")
-    companion = path.with_name(f"{name}_graph_indicator.txt")
-    if not found or not companion.is_file():
-        return None
-    count = len(companion.read_bytes().split())
-    return Declared((count, count), from_one=True)
+def _bad_top(content: bytes, problem: str) -> ValueError:
+    return bad_line(content, len(content) - len(content.lstrip()), problem)
+
+
+def _check_lone_count(
+    content: bytes, layout: Layout, ids: np.ndarray | None, table: Table, reading: Reading
+) -> None:
+    """One number above the edges, which the caller has not confirmed, must count them."""
+    (count,), edges = layout.counts, len(table.values)
+    advice = ""
+    if ids is not None and reading.num_nodes is None and not reading.bipartite:
+        low, high = int(ids.min()), int(ids.max())
+        if low >= 0 and high - min(low, 1) < count:
+            start = " and first_id=1" if high == count else ""
+            advice = f"; if it is the number of nodes, pass num_nodes={count}{start}"
+    if count != edges:
+        raise _bad_top(content, f"{NO_EDGE}, and {edges:,} edges follow{advice}")
+    if layout.width == 3 and (table.values.dtypes == np.int64).all():
+        if not reading.columns:
+            reading.doubts.append(
+                "the third column was taken for weights; if it numbers relations, as in OpenKE's "
+                "triples, pass columns=(0, 1)"
+            )
+    elif advice and ids is not None and len(pd.unique(ids.ravel())) < count:
+        reading.doubts.append(f"its first line was taken for the number of edges{advice}")
 
 
 def _are_counts(counts: tuple[int, ...], edges: pd.DataFrame, reading: Reading) -> bool:
     """Whether these can be the numbers of nodes and edges, or of rows, columns and entries."""
-    if len(counts) == 1:
-        return counts[0] == reading.num_nodes
     if len(counts) > 3 or counts[-1] != len(edges) or (edges.dtypes[[0, 1]] != np.int64).any():
         return False
     if counts[0] != counts[-2] and not reading.bipartite:
@@ -80,7 +116,7 @@ def _id_range(edges: pd.DataFrame) -> tuple[int, int]:
 
 
 def _with_counts(counts: tuple[int, ...], edges: pd.DataFrame, reading: Reading) -> Reading:
-    if reading.bipartite or len(counts) == 1:
+    if reading.bipartite:
         return reading
     first, (low, high) = reading.first_id, _id_range(edges)
     if first is None:
@@ -124,7 +160,23 @@ def _check_comments(original: bytes, labels: list[str], layout: Layout) -> None:
             raise bad_line(original, line.start(), problem)
 
 
-def _doubt_first_row(ids: np.ndarray, labels: list[str] | None, reading: Reading) -> None:
+def _doubt_header(
+    header: tuple[str, ...], chosen: tuple[int, ...], labels: list[str] | None, reading: Reading
+) -> None:
+    """A first edge that lacks the numbers of the others can look just like a header."""
+    is_asked = any(isinstance(column, str) for column in reading.columns or ())
+    if labels is None or is_asked or names.has_ends(header):
+        return
+    if any(header[end] in labels for end in chosen[:2]):
+        reading.doubts.append(
+            f"{', '.join(map(repr, header))} was taken for a header; if it is an edge, name the "
+            "source and the target in a header above it"
+        )
+
+
+def _doubt_first_row(
+    ids: np.ndarray, labels: list[str] | None, third: pd.DataFrame, reading: Reading
+) -> None:
     """A header of unknown words, or of pandas' default 0 and 1, can look just like an edge."""
     if len(ids) < 2:
         return
@@ -133,5 +185,12 @@ def _doubt_first_row(ids: np.ndarray, labels: list[str] | None, reading: Reading
             return
     elif np.isin(ids[0], ids[1:]).any():
         return
-    pair = ", ".join(repr(labels[node] if labels else str(node)) for node in ids[0])
-    reading.doubts.append(f"{pair} was read as an edge; if it is a header, pass columns=({pair})")
+    row = [labels[node] if labels else str(node) for node in ids[0]]
+    for _, column in third.items():
+        first = column.iloc[0]
+        if isinstance(first, str) and column.iloc[1:].eq(first).any():
+            return
+        if isinstance(first, str) or (labels is None and first == 2):
+            row.append(first.strip() if isinstance(first, str) else "2")
+    shown = ", ".join(map(repr, row))
+    reading.doubts.append(f"{shown} was read as an edge; if it is a header, pass columns=({shown})")

@@ -1,15 +1,20 @@
-"""Formats that are not read. Naming them keeps them from passing for damaged edge lists."""
+"""Formats of other programs. Naming them keeps them from passing for damaged edge lists."""
 
+import codecs
 import re
 
-_BY_NETWORKX = "load it with networkx.{} and save it with networkx.write_edgelist"
+from scv_torch.datasets.files import text
+
+BY_NETWORKX = "load it with networkx.{} and save it with networkx.write_graphml"
 _BY_PANDAS = "load it with pandas.{} and save it as CSV"
 _AS_EDGES = "save it as an edge list"
+_MARKUP = {
+    rb"\s*(?:(?:#|Creator|Version)[^\r\n]*[\r\n]\s*)*graph\s*\[": "GML",
+    rb"(?s)\s*(?:<.*)?<(?:\w+:)?graphml[\s>]": "GraphML",
+    rb"(?s)\s*(?:<.*)?<gexf[\s>]": "GEXF",
+}
 _FORMATS = {
-    rb"\s*(?:(?:#|Creator|Version).*\n\s*)*graph\s*\[": ("GML", _BY_NETWORKX.format("read_gml")),
-    rb"(?i)\s*(?:%.*\n\s*)*\*(?:vertices|network)\s": ("Pajek", _BY_NETWORKX.format("read_pajek")),
-    rb"(?s)\s*<.*<graphml|\s*<graphml": ("GraphML", _BY_NETWORKX.format("read_graphml")),
-    rb"(?s)\s*<.*<gexf|\s*<gexf": ("GEXF", _BY_NETWORKX.format("read_gexf")),
+    rb"(?i)\s*(?:%.*\n\s*)*\*(?:vertices|network)\s": ("Pajek", BY_NETWORKX.format("read_pajek")),
     rb"(?i)\s*<(?:\?xml|!doctype|html|graph)\b": ("XML or HTML", _AS_EDGES),
     rb"\s*(?:strict\s+)?(?:di)?graph(?:\s+(?:\w+|\".*\"))?\s*\{": ("Graphviz DOT", _AS_EDGES),
     rb"\s*(?:\{\s*\"|\[\s*[{\[])": ("JSON", _AS_EDGES),
@@ -24,6 +29,12 @@ _FORMATS = {
 _METIS_HEADER = re.compile(
     rb"(?:%.*\n)*[ \t]*(\d{1,10})[ \t]+(\d{1,12})((?:[ \t]+\d+){0,2})[ \t]*\n"
 )
+
+
+def markup_kind(content: bytes) -> str | None:
+    """The name of the format, if it is one that NetworkX reads for us."""
+    top = text.narrow(content[:65536], errors="ignore").removeprefix(codecs.BOM_UTF8)
+    return next((name for start, name in _MARKUP.items() if re.match(start, top)), None)
 
 
 def refuse_by_start(content: bytes) -> None:

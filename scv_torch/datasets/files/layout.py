@@ -56,7 +56,7 @@ def split(line: bytes, separator: str) -> list[str]:
 def detect(original: bytes, content: bytes, reading: Reading) -> Layout:
     """The layout of `content`, which is `original` with its comments blanked."""
     lines = list(itertools.islice(FILLED_LINE.finditer(content), _SAMPLE_LINES))
-    separator = max(_SEPARATORS, key=lambda s: _fit([split(line[0], s) for line in lines]))
+    separator = _separator([line[0] for line in lines], reading)
     lines = [line for line in lines if split(line[0], separator)]
     rows = [split(line[0], separator) for line in lines]
     if not rows:
@@ -79,6 +79,8 @@ def detect(original: bytes, content: bytes, reading: Reading) -> Layout:
     if reading.columns and not has_header:  # the columns that are not asked for may be ragged
         while first and len(rows[first - 1]) > width and _has_integers(rows[first - 1]):
             first -= 1
+        while first and _lacks_only_last_cells(lines[first - 1 : first + 1], separator, reading):
+            first -= 1
     start = lines[first].start()
     counts: list[int] = []
     for line, row in zip(lines[: first - has_header], rows, strict=False):
@@ -99,6 +101,35 @@ def detect(original: bytes, content: bytes, reading: Reading) -> Layout:
     return Layout(separator, start, width, tuple(commented), commented=True, counts=tuple(counts))
 
 
+def _separator(lines: list[bytes], reading: Reading) -> str:
+    best = max(_SEPARATORS, key=lambda s: _fit([split(line, s) for line in lines]))
+    if best != " ":
+        return best
+    # Splitting at runs of blanks swallows empty cells, so see whether the tabs only align the text.
+    rows = [row for line in lines if len(row := split(line, "\t")) > 1]
+    gapped = [len(row) for row in rows if len(row) > 2 and not all(row)]
+    if not gapped:
+        return " "
+    full = max((len(row) for row in rows if all(row)), default=0)
+    is_table = len({line.count(b"\t") for line in lines if len(split(line, "\t")) > 1}) == 1
+    if max(gapped) <= full or (is_table and len({sum(map(bool, row)) for row in rows}) > 1):
+        return "\t"
+    if is_table and (reading.columns or len({tuple(map(bool, row)) for row in rows}) > 1):
+        reading.doubts.append(
+            "its empty cells were taken for padding and not counted as columns; if they are "
+            "columns, name every column in a header"
+        )
+    return " "
+
+
+def _lacks_only_last_cells(lines: list[re.Match[bytes]], separator: str, reading: Reading) -> bool:
+    """Whether the first line is an edge like the second, though it is short enough for a title."""
+    row, ends = split(lines[0][0], separator), (reading.columns or ())[:2]
+    has_ends = all(isinstance(end, int) and 0 <= end < len(row) and row[end] for end in ends)
+    widths = {len(split(line[0] + b"x", separator)) for line in lines}  # with the empty cells
+    return has_ends and separator != " " and len(widths) == 1
+
+
 def _fit(rows: list[list[str]]) -> tuple[int, int]:
     """How well a separator splits the lines: into integers, or else into equally many fields."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -117,7 +148,9 @@ def _known_header(rows: list[list[str]], reading: Reading) -> tuple[int, bool] |
         if all(names.position(row, name) is not None for name in wanted):
             return number + 1, True
     if len(rows[0]) > 2 and rows[0] == ["", *map(str, range(len(rows[0]) - 1))]:
-        return 1, True
+        index = [row[0] for row in rows[1:]]
+        if all(map(INTEGER.fullmatch, index)) or (all(index) and len(set(index)) == len(index)):
+            return 1, True
     return None
 
 
@@ -125,7 +158,7 @@ def _first_edge(rows: list[list[str]], width: int) -> tuple[int, bool]:
     """The number of rows above the first edge, and whether the last of them is a header."""
     top = rows[:_MAX_LINES_ABOVE_HEADER]
     for number, row in enumerate(top):
-        named = names.has_ends(row)
+        named = names.is_header(row)
         # Below a row of the table's width, text such as `u,v` is more likely one more edge.
         below_edge = any(len(above) == width for above in top[: max(number - 1, 0)])
         if named and len(row) >= width and not (below_edge and len(top[number - 1]) == width):

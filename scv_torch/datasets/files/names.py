@@ -10,6 +10,8 @@ TARGET = re.compile(
 )
 WEIGHT = re.compile(r".*weight.*|w|value|val|score|count|strength|cost|distance|rating|sign")
 TIME = re.compile(r"(unix)?(time(stamp)?|ts)|t|date(time)?|year|epoch")
+RELATION = re.compile(r"(edge)?(rel|relation(ship)?|predicate|interaction|type|kind)(type|name)?")
+DIRECTION = re.compile(r"(edge)?(type|direction)")
 _KIND = re.compile(
     r"(user|customer|client|author|actor|student|patient|drug|gene|protein|disease|item|product"
     r"|movie|film|book|song|track|artist|paper|article|doc|document|word|term|tag|course|group"
@@ -29,6 +31,12 @@ def find(header: Sequence[str], meaning: re.Pattern[str]) -> int | None:
 
 def has_ends(header: Sequence[str]) -> bool:
     return find(header, SOURCE) is not None and find(header, TARGET) is not None
+
+
+def is_header(row: Sequence[str]) -> bool:
+    """Whether the words alone show that a row is no edge."""
+    of_triples = len(row) == 3 and any(_plain(name) in ("relation", "predicate") for name in row)
+    return of_triples or has_ends(row)
 
 
 def is_known(name: str) -> bool:

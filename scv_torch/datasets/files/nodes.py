@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch_geometric.data import Data
 
+from scv_torch.datasets.files import directions
 from scv_torch.datasets.files.reading import MAX_NODES, Declared, Reading, refuse
 
 # A comment's word is not taken for more nodes without edges than this.
@@ -26,13 +27,15 @@ class _Numbering:
 
 def to_data(ids: np.ndarray, names: list[str] | None, reading: Reading, declared: Declared) -> Data:
     """The graph of [edges, 2] integers, which index `names` if there are any."""
+    if declared.graphs and names is None:
+        ids = _side_by_side(ids, declared.graphs)
     if reading.bipartite:
         data = _two_sides(ids, names, reading, declared)
     elif names is not None:
         data = Data(edge_index=_edge_index(ids.T), num_nodes=len(names), node_ids=names)
     else:
         size = max(declared.sizes) if declared.sizes else None
-        nodes = _number(ids, reading, size, declared.from_one)
+        nodes = _number(ids, reading, size, declared.first_id)
         data = Data(edge_index=_edge_index(nodes.numbers.T), num_nodes=nodes.count)
         if not reading.numbered and (nodes.first_id or nodes.labels is not None):
             data.node_ids = torch.tensor(nodes.node_ids())
@@ -41,12 +44,21 @@ def to_data(ids: np.ndarray, names: list[str] | None, reading: Reading, declared
             f"{declared.two_sides}, but a source and a target with the same id were taken for one "
             "node; bipartite=True keeps them apart"
         )
-    if declared.undirected and not np.array_equal(*np.sort(ids.T)):
+    if declared.undirected and directions.lack_reverse(data.edge_index).any():
         reading.doubts.append(
             "it calls its edges undirected, and each was read in the one direction that it lists; "
-            "PyG's to_undirected adds the other"
+            "PyG's to_undirected, with reduce='mean' for weights, adds the other"
         )
     return data
+
+
+def _side_by_side(ids: np.ndarray, graphs: tuple[tuple[int, int], ...]) -> np.ndarray:
+    """Give the nodes of several graphs, each of which counts from 0, one range of ids."""
+    nodes, edges = np.array(graphs).T
+    if edges.sum() != len(ids):
+        raise ValueError(f"its graphs have {edges.sum():,} edges together, not {len(ids):,}")
+    refuse((ids < 0) | (ids >= nodes.repeat(edges)[:, None]), "its graph has no such node")
+    return ids + (nodes.cumsum() - nodes).repeat(edges)[:, None]
 
 
 def _two_sides(
@@ -56,12 +68,12 @@ def _two_sides(
         found = map(pd.factorize, ids.T)
         sources, targets = (_Numbering(codes, len(used), labels=used) for codes, used in found)
     else:
-        sizes = declared.sizes if declared.from_one and declared.sizes else (None, None)
+        sizes = declared.sizes if declared.first_id is not None and declared.sizes else (None, None)
         each = replace(reading, num_nodes=None)
-        sources = _number(ids[:, 0], each, sizes[0], declared.from_one)
+        sources = _number(ids[:, 0], each, sizes[0], declared.first_id)
         if ids[:, 1].min() > ids[:, 0].max():  # the targets' ids go on from the sources': no gap
             each = replace(each, doubts=[])
-        targets = _number(ids[:, 1], each, sizes[1], declared.from_one)
+        targets = _number(ids[:, 1], each, sizes[1], declared.first_id)
     count = _within_limit(sources.count + targets.count)
     if reading.num_nodes not in (None, count):
         raise ValueError(f"its two sides have {count:,} nodes together, not {reading.num_nodes:,}")
@@ -74,8 +86,8 @@ def _two_sides(
     )
 
 
-def _number(ids: np.ndarray, reading: Reading, size: int | None, from_one: bool) -> _Numbering:
-    """`size` and `from_one` are the file's own word, which the caller's options overrule."""
+def _number(ids: np.ndarray, reading: Reading, size: int | None, start: int | None) -> _Numbering:
+    """`size` and `start` are the file's own word, which the caller's options overrule."""
     low, high = int(ids.min()), int(ids.max())
     credible = size if size and size <= ids.size + _MAX_DECLARED_LONE_NODES else 0
     if reading.numbered:
@@ -86,8 +98,8 @@ def _number(ids: np.ndarray, reading: Reading, size: int | None, from_one: bool)
             problem = f"expected node numbers from {first} to {first + count - 1}{advice}"
             refuse((ids < first) | (ids > min(first + count - 1, high)), problem)
         return _Numbering(ids - first if first else ids, count, first)
-    if from_one and low >= 1 and high <= credible:
-        return _Numbering(ids - 1, credible, 1)
+    if start is not None and start <= low and high < start + credible:
+        return _Numbering(ids - start, credible, start)
 
     nodes = _by_use(ids, low, high)
     if nodes.labels is None and nodes.count < credible:

@@ -32,7 +32,8 @@ class Declared:
     """What a file's comments, header or companions say about its nodes."""
 
     sizes: tuple[int, int] | None = None  # how many nodes can be sources, and targets
-    from_one: bool = False
+    first_id: int | None = None
+    graphs: tuple[tuple[int, int], ...] = ()  # the nodes and edges of each, if there are several
     undirected: bool = False
     two_sides: str = ""  # the sign that sources and targets are numbered separately
 

@@ -16,15 +16,19 @@ from scv_torch.datasets.files.text import bad_line, line_start
 
 _OPEN_QUOTE = re.compile(rb'^(?:[^"\n]*"[^"\n]*")*[^"\n]*"(?=[^"\n]*$)', re.MULTILINE)
 _BLOCK_BYTES = 1 << 18
+_TOO_LONG = "put an id that holds the separator in quotes, or pass columns= to skip other fields"
 
 
 class Table:
     """The rows of `content` from `layout.start` on. Errors quote the same line of `original`.
 
-    If `ragged`, a line may have more fields than the layout.
+    If `ragged`, a line may have more fields than the layout. If not, such a line gets `advice`.
     """
 
-    def __init__(self, original: bytes, content: bytes, layout: Layout, ragged: bool) -> None:
+    def __init__(
+        self, original: bytes, content: bytes, layout: Layout, ragged: bool, advice: str = _TOO_LONG
+    ) -> None:
+        self._advice = advice
         self._original, self._layout, self._ragged = original, layout, ragged
         self._body = _edges_only(content, layout)
         self._skipped = 0
@@ -83,7 +87,7 @@ class Table:
         except pd.errors.ParserError as error:
             for line in FILLED_LINE.finditer(self._body):
                 if (found := len(split(line[0], separator))) > width:
-                    problem = f"expected {width} fields, found {found}; columns= reads only some"
+                    problem = f"expected {width} fields, found {found}; {self._advice}"
                     raise self._error(line.start(), problem) from error
             raise
         if len(table) == 1:

@@ -66,11 +66,15 @@ def decompress(content: bytes) -> bytes:
     return content
 
 
+def narrow(content: bytes, errors: str = "strict") -> bytes:
+    """UTF-16 and UTF-32 as UTF-8. Anything else stays as it is."""
+    encoding = next((name for mark, name in _WIDE_ENCODINGS.items() if re.match(mark, content)), "")
+    return content.decode(encoding, errors).encode() if encoding else content
+
+
 def to_utf8(content: bytes) -> bytes:
     """The text as UTF-8 in which every line, the last too, ends in one line feed."""
-    encoding = next((name for mark, name in _WIDE_ENCODINGS.items() if re.match(mark, content)), "")
-    if encoding:
-        content = content.decode(encoding).encode()
+    content = narrow(content)
     for old, new in _REPLACEMENTS.items():
         if old[:1] in content:  # far quicker to find than the whole
             content = content.replace(old, new)
@@ -80,7 +84,7 @@ def to_utf8(content: bytes) -> bytes:
     if not content.isascii():
         # A comment is not read, so its code page does not matter.
         comment = _DIMACS_COMMENT if DIMACS_START.match(content) else COMMENT_LINE
-        if not _is_utf8(content):
+        if not is_utf8(content):
             content = comment.sub(lambda line: line[0].decode(errors="replace").encode(), content)
         try:
             content.decode()
@@ -89,7 +93,7 @@ def to_utf8(content: bytes) -> bytes:
     return content if content.endswith(b"\n") else content + b"\n"
 
 
-def _is_utf8(content: bytes) -> bool:
+def is_utf8(content: bytes) -> bool:
     return "\N{REPLACEMENT CHARACTER}" not in content.decode(errors="replace")
 
 
