@@ -88,6 +88,7 @@ def test_gml_as_other_programs_write_it(read):
         (GRAPHML.format("", ""), {}, "no edges"),
         (GRAPHML.format("", '<edge source="b"/>'), {}, "no source or target"),
         (GRAPHML.format("", f'{EDGE}<node id="c"><graph>{EDGE}</graph></node>'), {}, "inside"),
+        (GRAPHML.format("", EDGE.replace("/", ' id="e"/') * 2), {}, "the same id"),
         (GML.format("edge [ source 7 target 4 ]"), {}, "undefined target 4"),
         (GML.format('edge [ source 7 target 3 weight "x" ]'), {}, "from 7 to 3.*weight"),
         (GML.format(GML_EDGE), {"num_nodes": 3}, "2 nodes, not 3"),

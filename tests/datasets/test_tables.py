@@ -98,6 +98,26 @@ def test_a_damaged_weight_is_no_relation(text, read):
         read(text)
 
 
+@pytest.mark.parametrize("text", ["1 a b\n2 b c\n1 c a\n", "a 1 b\nb 2 c\nc 1 a\n"])
+def test_a_numbered_relation_between_named_nodes_is_no_node(text, read):
+    with pytest.warns(UserWarning, match="was left out"):
+        data = read(text)
+    assert (data.edge_index.tolist(), data.node_ids) == ([[0, 1, 2], [1, 2, 0]], list("abc"))
+
+
+def test_a_numbered_relation_that_the_header_names_is_no_end(read):
+    with pytest.warns(UserWarning, match="'relation' not read"):
+        data = read("subject,relation,object\n0,7,1\n1,7,2\n")
+    assert data.edge_index.tolist() == [[0, 1], [1, 2]]
+
+
+def test_words_for_directions_can_be_relations_and_nodes(read):
+    text = "source,target,type\nann,Jaws,directed\nbob,Jaws,acted\n"
+    assert read(text).relation_names == ["directed", "acted"]
+    assert read(text, columns=(0, 1)).num_edges == 2
+    assert read("a is b\nb is undirected\n").node_ids == ["a", "b", "undirected"]
+
+
 def test_a_line_above_triples_counts_them(read):
     text = "3\n0 4 1\n4 2 0\n3 1 1\n"
     data = read(text, columns=(0, 1))
@@ -113,7 +133,8 @@ NAMES = ["u", "v", "Old Mill", "x"]
 
 @pytest.mark.parametrize("separator", [*SEPARATORS, " "])
 @pytest.mark.parametrize("labels", [None, NAMES, list("abcd")])
-@pytest.mark.parametrize(("index", "header"), itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("header", [False, True])
 def test_a_matrix_as_text(separator, labels, index, header, read):
     if labels == NAMES and header and not index:
         labels = list("pqrs")  # u and v alone are the header of an edge list
@@ -124,6 +145,34 @@ def test_a_matrix_as_text(separator, labels, index, header, read):
     assert (data.edge_index.tolist(), data.num_nodes) == ([[0, 1, 2], [1, 2, 0]], 4)
     assert data.edge_weight.tolist() == [2, 0.5, 3]
     assert data.get("node_ids") == (labels if index or header else None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0;2;0;0\n0;0;0,5;0\n3;0;0;0\n0;0;0;0\n",
+        ",a,b,c,d\na,,2,,\nb,,,0.5,\nc,3,,,\nd,,,,\n",
+        "\ta\tb\tc\td\na\t-\t2\nb\t\t-\t0.5\nc\t3\t\t-\nd\t\t\t\t-\n",
+        "id,1,2,3,4\n1,0,2,0,0\n2,0,0,0.5,0\n3,3,0,0,0\n4,0,0,0,0\n",
+        '"","V1","V2","V3","V4"\n"1",0,2,0,0\n"2",0,0,0.5,0\n"3",3,0,0,0\n"4",0,0,0,0\n',
+    ],
+    ids=["decimal commas", "empty cells", "dashes", "corner", "R"],
+)
+def test_a_matrix_as_people_and_programs_write_it(text, read):
+    data = read(text)
+    assert (data.edge_index.tolist(), data.num_nodes) == ([[0, 1, 2], [1, 2, 0]], 4)
+    assert data.edge_weight.tolist() == [2, 0.5, 3]
+
+
+@pytest.mark.parametrize("corner", ["", "NaN", "n/a"])
+def test_a_damaged_corner_makes_no_names_of_a_matrixs_first_row(corner, read):
+    with pytest.raises(ValueError, match="matrix"):
+        read(corner + ",1,0,0,1\n1,0,1,0,0\n0,1,0,1,0\n0,0,1,0,0\n1,0,0,0,0\n")
+
+
+def test_a_line_break_in_a_matrixs_name_is_refused(read):
+    with pytest.raises(ValueError, match="quotation mark"):
+        read(pd.DataFrame(MATRIX, ["a\nz", *"bcd"], list("abcd")).to_csv())
 
 
 def test_a_small_table_that_may_be_a_matrix_gets_a_warning(read):
@@ -150,6 +199,17 @@ def test_an_undirected_edge_that_is_listed_both_ways_is_not_doubled(read):
     assert data.edge_index.tolist() == [[0, 1], [1, 0]]
     with pytest.raises(ValueError, match="line 3 .*Directed or Undirected"):
         read("Source,Target,Type\n0,1,Undirected\n1,2,Undirect\n")
+
+
+def test_gephis_rows_without_their_header(read):
+    assert read("a,b,Undirected\nb,c,Directed\n").edge_index.tolist() == [[0, 1, 1], [1, 2, 0]]
+
+
+def test_any_comment_above_the_edges_can_call_them_undirected(read):
+    with pytest.warns(UserWarning, match="calls its edges undirected"):
+        read("# Roads, as an undirected graph\n0 1\n1 2\n")
+    assert read("# undirected: false\n0 1\n1 2\n").num_edges == 2
+    assert read("# undirected\n0 1 0 0\n1 0 0 0\n0 0 0 0\n0 0 0 0\n").num_nodes == 4
 
 
 @pytest.fixture(params=["csv", "npz"])

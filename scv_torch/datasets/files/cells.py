@@ -16,12 +16,14 @@ from scv_torch.datasets.files.reading import Reading, refuse
 _EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d+")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2},\d{3}"
 _PADDED = re.compile(r"0\d")
+_MISSING = r"(?i:<?n/?a>?|nan|null|none|-?inf|\\N)"
 # Not an amount such as $5 or 5kg, nor a word for a missing number.
-_NAME = re.compile(r"(?!(?i:<?n/?a>?|nan|null|none|-?inf|\\N)$)\W*[^\W\d].*")
+_NAME = re.compile(rf"(?!{_MISSING}$)\W*[^\W\d].*")
+TOTALS = r"(?i:(grand |sub)?totals?:?|sum|count|mean|average)"
 # Among integers, these are a mistyped or formatted number, a missing value or a line of totals.
 _DAMAGED = re.compile(
     r"[\W\dOolI_]+|[-+]?[\d.]+[eE][-+]?\d+|\S+ [\d.]+|[\d.]+ \S+"
-    r"|(?i:<?n/?a>?|nan|null|none|-?inf|\\N|(grand |sub)?totals?:?|sum|count|mean|average)"
+    rf"|{_MISSING}|{TOTALS}"
 )
 
 

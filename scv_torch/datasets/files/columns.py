@@ -77,6 +77,7 @@ def _by_header(
     )
     named = [n for n, name in enumerate(header) if not _ROW_LABELS.fullmatch(name) and n != taken]
     relation = names.find(["" if n == taken else x for n, x in enumerate(header)], names.RELATION)
+    no_end = relation if names.are_of_triples(header) else None
     if relation is not None and (
         len(set(named) - {weight}) < 3
         or not cells.are_names(table[relation])
@@ -84,8 +85,8 @@ def _by_header(
     ):
         relation = None
     if source is None or target is None:
-        rest = [n for n in named if n not in (weight, relation)]
-        if relation is not None:
+        rest = [n for n in named if n not in (weight, relation, no_end)]
+        if relation is not None or no_end is not None:
             source = names.position(header, "subject") if source is None else source
         if len(rest) not in (2, 3):
             raise ValueError(f"its header names no source and target; {TOO_WIDE}")
@@ -114,6 +115,8 @@ def by_values(table: pd.DataFrame, reading: Reading) -> Positions:
         raise ValueError(f"there are {width} columns and no header; {TOO_WIDE}")
     if _are_times(third):
         other = "; columns=(0, 1, 2) reads it as weights" if third.dtype.kind in "iuf" else ""
+        if not other and cells.are_names(table[1]) and table[1].nunique() < table[0].nunique():
+            other = "; if the second is the relation, pass columns=(0, 2, 1)"
         doubt(f"the third column was taken for times{other or '; columns=(0, 1) confirms it'}")
         return 0, 1
     counted, whole = _counts_rows(table[0]), third.dtype.kind == "i"
@@ -139,7 +142,7 @@ def by_values(table: pd.DataFrame, reading: Reading) -> Positions:
 
 
 def _as_triples(table: pd.DataFrame, values: list[set[str]], reading: Reading) -> Positions | None:
-    """The ends and the relation, if one column names relations. `values` has each one's cells."""
+    """The ends and any named relation, if the rows are triples. `values` has each one's cells."""
     # The two ends draw on the same nodes.
     shared = {n: len(values[a] & values[b]) for n, (a, b) in _ENDS_BESIDE.items()}
     relation = max(shared, key=shared.__getitem__)
@@ -147,7 +150,16 @@ def _as_triples(table: pd.DataFrame, values: list[set[str]], reading: Reading) -
         relation = 2
     fewest = all(len(values[relation]) < len(values[end]) for end in _ENDS_BESIDE[relation])
     may_weigh = not cells.are_names(table[2], among_numbers=True)
-    if not cells.are_names(table[relation]) or (may_weigh and not (shared[relation] and fewest)):
+    if not cells.are_names(table[relation]):
+        if relation == 2 or not cells.are_names(table[2]):
+            return None
+        ends = _ENDS_BESIDE[relation]
+        reading.doubts.append(
+            f"column {relation} was left out, as with columns={ends}; "
+            f"if it holds weights, pass columns={(*ends, relation)}"
+        )
+        return ends
+    if may_weigh and not (shared[relation] and fewest):
         return None
     chosen = (*_ENDS_BESIDE[relation], relation)
     is_only_fit = shared[relation] == sum(shared.values()) > 0

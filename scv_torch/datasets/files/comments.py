@@ -17,6 +17,7 @@ _HAS_REMARK = re.compile(rb"#(?<=[ \t]#)[ \t]")
 _DELIMITER = re.compile(rb"[,;|\t]")
 _KONECT = re.compile(r"(sym|asym|bip)\s+[a-z]+(?:\n\d+\s+(\d+)\s+(\d+)$)?", re.MULTILINE)
 _SNAP_NODES = re.compile(r"^Nodes: (\d+)\s+Edges: \d+", re.MULTILINE)
+_UNDIRECTED = re.compile(r"(?i)(?<!not )\bundirected\b(?!\W+(?:false|no)\b)")
 
 
 def declared(content: bytes) -> Declared:
@@ -26,9 +27,9 @@ def declared(content: bytes) -> Declared:
         sizes = (int(konect[2]), int(konect[3])) if konect[2] else None
         sides = "its first line calls it bipartite" if konect[1] == "bip" else ""
         return Declared(sizes, first_id=1, undirected=konect[1] == "sym", two_sides=sides)
-    if snap := _SNAP_NODES.search(text):
-        return Declared((int(snap[1]), int(snap[1])), undirected=text.startswith("Undirected"))
-    return Declared()
+    snap = _SNAP_NODES.search(text)
+    sizes = (int(snap[1]), int(snap[1])) if snap else None
+    return Declared(sizes, undirected=bool(_UNDIRECTED.search(text)))
 
 
 def blank(content: bytes, reading: Reading) -> bytes:

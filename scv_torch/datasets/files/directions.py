@@ -14,9 +14,12 @@ def marked_undirected(column: pd.Series) -> np.ndarray | None:
         return None
     codes, spellings = pd.factorize(column)
     words = np.array([str(spelling).strip().lower() for spelling in spellings])
-    if not np.isin(words, ["directed", "undirected"]).any():
-        return None
     known = np.isin(words, ["directed", "undirected", "mutual", ""])
+    # Among other words, "directed" is a relation, as between a person and a film.
+    if not any(word.startswith("undir") for word in words) and not (
+        known.all() and "directed" in words
+    ):
+        return None
     refuse(~known[codes], "expected Directed or Undirected, as on other lines")
     return np.isin(words, ["undirected", "mutual"])[codes]
 

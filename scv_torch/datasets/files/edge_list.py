@@ -19,7 +19,7 @@ from scv_torch.datasets.files import (
     nodes,
 )
 from scv_torch.datasets.files.layout import NO_EDGE, Layout, detect, split
-from scv_torch.datasets.files.reading import Declared, Reading
+from scv_torch.datasets.files.reading import Reading
 from scv_torch.datasets.files.table import Table
 from scv_torch.datasets.files.text import bad_line
 
@@ -28,7 +28,7 @@ def read_edge_list(original: bytes, path: Path, reading: Reading) -> Data:
     declared = companions.declared(path) or comments.declared(original)
     content = comments.blank(original, reading)
     layout = detect(original, content, reading)
-    is_plain = declared == Declared()
+    is_plain = declared.sizes is None and declared.first_id is None
     if is_plain and (matrix := dense.read_if_matrix(content, layout, reading)) is not None:
         return matrix
     table = Table(original, content, layout, ragged=reading.columns is not None)
@@ -40,11 +40,17 @@ def read_edge_list(original: bytes, path: Path, reading: Reading) -> Data:
         reading = _first_row_as_counts(table, reading)
 
     undirected = None
-    if (direction := names.find(layout.header, names.DIRECTION)) is not None:
+    direction = names.find(layout.header, names.DIRECTION)
+    is_bare = not layout.has_sure_header and layout.width == 3 and not reading.columns
+    if is_bare and str(table.values.iat[0, 2]).strip().lower() in ("directed", "undirected"):
+        direction = 2
+    if direction is not None:
         with table.naming_lines():
             undirected = directions.marked_undirected(table.values[direction])
     if reading.columns:
         chosen = columns.as_asked(reading.columns, layout.header, layout.width)
+    elif is_bare and direction == 2 and undirected is not None:
+        chosen = (0, 1)
     elif declared.first_id and layout.width <= 4:  # KONECT: source, target, weight and time
         chosen = (0, 1, 2)[: layout.width]
     else:
@@ -55,6 +61,8 @@ def read_edge_list(original: bytes, path: Path, reading: Reading) -> Data:
         if names.are_two_kinds(source, target):
             declared = replace(declared, two_sides=f"{source!r} and {target!r} seem to differ")
 
+    if 0 not in chosen:
+        _doubt_totals(table.values[0], reading)
     with table.naming_lines():
         ids, labels = table.ids(chosen[:2], reading)
         if labels is not None:
@@ -158,6 +166,15 @@ def _check_comments(original: bytes, labels: list[str], layout: Layout) -> None:
         if len(fields) == layout.width and (not is_header or fields[1] in labels):
             problem = "a comment or an edge? Put a space after the mark, or the id in quotes"
             raise bad_line(original, line.start(), problem)
+
+
+def _doubt_totals(unread: pd.Series, reading: Reading) -> None:
+    """The sums of the ids look just like an edge if their title is in a column that is not read."""
+    last = unread.iloc[-1]
+    if re.fullmatch(cells.TOTALS, str(last).strip()) and unread.eq(last).sum() == 1:
+        reading.doubts.append(
+            f"its last line, {last!r}, was read as an edge; if it holds totals, delete it"
+        )
 
 
 def _doubt_header(

@@ -110,6 +110,8 @@ def _parse_graphml(content: bytes, reading: Reading) -> Any:
     graph = nx.read_graphml(_xml(content), force_multigraph=True)
     if "None" in graph and not re.search(rb"""["']None["']""", elements):
         raise ValueError("a node has no id, or an edge no source or target")
+    if graph.number_of_edges() < len(re.findall(rb"<(?:\w+:)?edge\s", elements)):
+        raise ValueError("two edges between the same nodes have the same id")
     if b"edgedefault" not in graphs[0]:
         reading.doubts.append(
             "its edges were taken for undirected; "

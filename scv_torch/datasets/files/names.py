@@ -33,10 +33,13 @@ def has_ends(header: Sequence[str]) -> bool:
     return find(header, SOURCE) is not None and find(header, TARGET) is not None
 
 
+def are_of_triples(row: Sequence[str]) -> bool:
+    return len(row) == 3 and any(_plain(name) in ("relation", "predicate") for name in row)
+
+
 def is_header(row: Sequence[str]) -> bool:
     """Whether the words alone show that a row is no edge."""
-    of_triples = len(row) == 3 and any(_plain(name) in ("relation", "predicate") for name in row)
-    return of_triples or has_ends(row)
+    return are_of_triples(row) or has_ends(row)
 
 
 def is_known(name: str) -> bool:
