@@ -145,7 +145,7 @@ def _group(operation, line, members, start, rounding, options):
     best, place = _first_extreme(line, members, "min" if operation == "min" else "max")
     if operation == "logsumexp":
         if not members:
-            return (zero,)
+            return (zero + first,)
         terms = values if start is None else torch.cat([values, start[None]])
         return (((terms - best).exp().sum() + options.get("eps", 0)).log() + best,)
     sign = 1 if operation == "max" else -1

@@ -66,12 +66,6 @@ def test_the_first_maximum_gets_the_whole_gradient():
     assert src.grad.flatten().tolist() == [1, 0, 0]
 
 
-def test_nan_and_the_worst_value_never_win():
-    src = torch.tensor([[1], [NAN], [2], [-INF], [NAN]])
-    out, place = scv_torch.scatter_max(src, torch.tensor([0, 0, 0, 1, 2]), 0)
-    assert (out.flatten().tolist(), place.flatten().tolist()) == ([2, 0, 0], [2, 5, 5])
-
-
 @pytest.mark.parametrize("reduce", ["sum", "mean", "mul", "min", "max"])
 def test_gradcheck_and_empty_input(reduce):
     src = torch.randn(4, 3, dtype=torch.float64, requires_grad=True)

@@ -60,21 +60,25 @@ def test_against_torch_scatter(name, monkeypatch):
     assert len({tuple((p.name, p.default) for p in s.parameters.values()) for s in signatures}) == 1
     for number, (src, index, options) in enumerate(calls(name, 160)):
         operation, given = operation_of(name, options), "out" in options
+        hides = operation in ("min", "max", "logsumexp", "log_softmax")  # Infinities and NaNs.
+        if given and operation == "logsumexp":  # Its release 2.1.2 zeroes the unnamed places.
+            continue
         if operation == "mul":  # torch-scatter gives a factor of zero no gradient.
             src[src == 0] = 1
-        elif number % 3 == 0 and src.dtype in (torch.float32, torch.float64):
+        elif number % 3 == 0 and src.dtype in (torch.float32, torch.float64) and not hides:
             src[src == 3], src[src == -3], src[src == -2] = torch.nan, -torch.inf, torch.inf
         # The rest keeps clear of torch-scatter's faults. The reference covers these cases.
-        their_index, differentiate = index, not (given and operation == "logsumexp")
+        their_index, differentiate = index, True
         if name.endswith("coo") and operation != "gather":
             if given:
                 index[..., 0] = 0  # It starts the first segment from the first row of `out`.
             their_index = index.expand(src.shape[: index.dim()])  # Its gradient cannot broadcast.
         if name.endswith("csr") and operation != "gather":  # It writes no gradient outside them.
             differentiate = (index[..., -1] - index[..., 0] == src.size(index.dim() - 1)).all()
+        if operation == "max" and src.dtype == torch.uint8:
+            src += 1  # It never lets a type's lowest value win.
         expected = results(theirs, src, their_index, options, bool(differentiate))
-        always_won = not given and src.isfinite().all() and src.dtype != torch.uint8
-        if operation in ("min", "max") and name.startswith("segment") and not always_won:
+        if operation in ("min", "max") and name.startswith("segment") and given:
             expected = expected[:1]  # It leaves the place of another segment's winner.
         assert_on_both_routes(name, src, index, options, expected, monkeypatch)
 

@@ -6,9 +6,17 @@ import torch
 from torch import Tensor
 
 from scv_torch.ops.scatter import native
-from scv_torch.ops.scatter.groups import Groups, by_index, resized
+from scv_torch.ops.scatter.groups import Groups, by_index
 from scv_torch.ops.scatter.recording import fx_leaf
-from scv_torch.ops.scatter.reductions import extreme, folded, group_sizes, spread, total, widened
+from scv_torch.ops.scatter.reductions import (
+    extreme,
+    folded,
+    group_sizes,
+    spread,
+    total,
+    widened,
+    with_room_for_sums,
+)
 
 
 @fx_leaf
@@ -25,7 +33,7 @@ def scatter_std(
     As in torch-scatter, the divisor is larger by 1e-6, and ``out`` gets only the squared
     deviations added to it.
     """
-    groups, values = by_index(src, index, dim, out, dim_size), widened(src)
+    groups, values = by_index(src, index, dim, out, dim_size), widened(with_room_for_sums(src))
     sizes = group_sizes(src, groups).clamp(min=1)
     deviations = values - spread(total(values, groups, None) / sizes, groups)
     squares = total(deviations * deviations, groups, None)
@@ -47,18 +55,22 @@ def scatter_logsumexp(
 ) -> Tensor:
     """The logarithm of the sum of the exponentials at each position. See :func:`scatter`.
 
-    NaNs are passed over, and a position without values gives zero. ``eps`` is added to the sum
-    after that has been divided by its largest term.
+    A position without values gives zero, or keeps its value in ``out``. ``eps`` is added to the
+    sum after that has been divided by its largest term. An infinite result has no gradient.
     """
     groups, values = by_index(src, index, dim, out, dim_size), _floats(src)
-    start = values.new_full(resized(src, groups.dim, groups.size), -math.inf)
-    largest = extreme(values, groups, "max", start)[0]
-    shifted = values - spread(largest, groups)
-    sums = total(shifted.masked_fill(shifted.isnan(), -math.inf).exp(), groups, None)
-    if out is not None:
-        sums = sums + (out - largest).exp()
-    result = ((sums + eps).log() + largest).to(src.dtype).nan_to_num(neginf=0.0)
-    return result if out is None else out.copy_(result)
+    largest = extreme(values, groups, "max", None, placed=False)[0]
+    empty, endless = group_sizes(src, groups) == 0, largest.isinf()
+    # An infinite largest value is the result by itself, unless a NaN stands beside it.
+    shift = largest.masked_fill(endless, 0)
+    settled = spread(endless, groups) & ~values.isnan()
+    powers = (values - spread(shift, groups)).masked_fill(settled, 0).exp()
+    sums = (total(powers, groups, None) + eps).masked_fill(empty, 1)
+    result = sums.log() + torch.where(endless, largest.detach(), shift)
+    if out is None:
+        return result.to(src.dtype)
+    start = out.to(result.dtype, copy=True)
+    return out.copy_(torch.where(empty, start, torch.logaddexp(result, start)))
 
 
 @fx_leaf
@@ -82,7 +94,8 @@ def scatter_log_softmax(
     """The logarithm of :func:`scatter_softmax`. ``eps`` is as in :func:`scatter_logsumexp`."""
     groups, values = by_index(src, index, dim, None, dim_size), _floats(src)
     # Because of eps, the result depends on the largest value, which so needs a gradient.
-    shifted = values - spread(extreme(values, groups, "max", None, placed=False)[0], groups)
+    largest = extreme(values, groups, "max", None, placed=False)[0]
+    shifted = values - spread(largest.masked_fill(largest == -math.inf, 0), groups)
     logarithms = (total(shifted.exp(), groups, None) + eps).log()
     return (shifted - spread(logarithms, groups)).to(src.dtype)
 

@@ -95,7 +95,7 @@ def scatter_max(
 ) -> tuple[Tensor, Tensor]:
     """The maxima, and where along ``dim`` each was first found, which gets the whole gradient.
 
-    NaNs are passed over. A position that nothing wins holds zero, or keeps its value in ``out``,
-    and its place is ``src.size(dim)``.
+    A NaN loses to every number. A position without values holds zero. Its place is
+    ``src.size(dim)``, as is that of a position where nothing beats the value in ``out``.
     """
     return reductions.extreme(src, by_index(src, index, dim, out, dim_size), "max", out)

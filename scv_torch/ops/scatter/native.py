@@ -58,9 +58,8 @@ def extreme(
     if graph is None or graph.rows == 0:
         return None
     values = _as_rows(src.detach(), dim)
-    best, limit = product(graph, values, reduce), torch.finfo(src.dtype).max
-    # The kernel lets a NaN or the type's worst value win, and torch-scatter does not.
-    if not (float(best.amin()) > -limit if reduce == "max" else float(best.amax()) < limit):
+    best = product(graph, values, reduce)
+    if best.amax().isnan():  # The kernel lets a NaN beat numbers, and torch-scatter does not.
         return None
     learns = src.requires_grad and torch.is_grad_enabled()
     if not (placed or learns):

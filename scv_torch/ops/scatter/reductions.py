@@ -35,12 +35,18 @@ def total(src: Tensor, groups: Groups, out: Tensor | None) -> Tensor:
 
 
 def mean(src: Tensor, groups: Groups, out: Tensor | None, rounding: str) -> Tensor:
-    sums, sizes = total(src, groups, out), group_sizes(src, groups).clamp(min=1)
+    wide = with_room_for_sums(src)
+    sums = total(
+        wide, groups, out if out is None or wide.dtype == src.dtype else out.to(wide.dtype)
+    )
+    sizes = group_sizes(src, groups).clamp(min=1)
     if sums.is_complex() or sums.dtype == torch.float32 or sums.dtype == torch.float64:
-        return sums.div_(sizes)
-    if sums.is_floating_point():  # A narrow type cannot hold every size.
-        return sums.copy_(sums.float() / sizes)
-    return sums.copy_(torch.div(sums.long(), sizes, rounding_mode=rounding))
+        means = sums.div_(sizes)
+    elif sums.is_floating_point():  # A narrow type cannot hold every size.
+        means = sums.float() / sizes
+    else:
+        means = torch.div(sums, sizes, rounding_mode=rounding)
+    return means.to(src.dtype) if out is None else out.copy_(means)
 
 
 def multiplied(src: Tensor, groups: Groups, out: Tensor | None) -> Tensor:
@@ -52,33 +58,19 @@ def multiplied(src: Tensor, groups: Groups, out: Tensor | None) -> Tensor:
 def extreme(
     src: Tensor, groups: Groups, reduce: str, out: Tensor | None, placed: bool = True
 ) -> tuple[Tensor, Tensor]:
-    """Each group's "min" or "max", and its first place. Unless it is `placed`, that may be zero
-    except for a group whose values all lose."""
+    """Each group's "min" or "max", and its first place, which may be zero unless it is `placed`."""
     placed = placed or out is not None or groups.blind or _may_learn(src)
     found: tuple[Tensor, Tensor] | None = None
     if not torch.jit.is_scripting():
         graph = native.graph_of_groups(src, groups)
         found = native.extreme(graph, src, groups.dim, reduce, placed)
     if found is None:
-        found = _winners(src, groups, reduce, out is None, placed)
+        found = _winners(src, groups, reduce, placed)
     if out is None:
         return found
     (best, place), length = found, src.size(groups.dim)
     won = _beats(best, out, reduce) & (place < length)
     return out.copy_(torch.where(won, best, out)), torch.where(won, place, length)
-
-
-def worst_value(src: Tensor, reduce: str, finite: bool) -> Tensor:
-    """The value of this type that loses every comparison."""
-    if src.is_floating_point():
-        endless = src.new_full((), -math.inf if reduce == "max" else math.inf)
-        return endless.nan_to_num() if finite else endless
-    if src.dtype == torch.bool or src.is_complex():
-        raise TypeError(f"a {reduce} needs integers or real numbers (got {src.dtype})")
-    if src.dtype == torch.uint8:
-        return src.new_full((), 0 if reduce == "max" else 255)
-    lowest = -1 << (8 * src.element_size() - 1)
-    return src.new_full((), lowest if reduce == "max" else -(lowest + 1))
 
 
 def group_sizes(src: Tensor, groups: Groups) -> Tensor:
@@ -108,29 +100,46 @@ def widened(src: Tensor) -> Tensor:
     return src.float() if src.dtype == torch.bfloat16 or src.dtype == torch.float16 else src
 
 
-def _winners(
-    src: Tensor, groups: Groups, reduce: str, finite: bool, placed: bool
-) -> tuple[Tensor, Tensor]:
-    """The first value of each group that beats all others and the worst value, or else zero."""
+def with_room_for_sums(src: Tensor) -> Tensor:
+    """In a type whose sums do not overflow long before their mean would."""
+    if src.dtype == torch.float16:
+        return src.float()
+    return src if src.is_floating_point() or src.is_complex() else src.long()
+
+
+def _winners(src: Tensor, groups: Groups, reduce: str, placed: bool) -> tuple[Tensor, Tensor]:
+    """The first value of each group that no other beats, or zero if the group is empty. A NaN
+    loses to every number."""
     dim, length = groups.dim, src.size(groups.dim)
-    values, worst = src.detach(), worst_value(src, reduce, finite).detach()
+    values, worst = src.detach(), _worst_value(src, reduce).detach()
     best = worst if groups.blind else folded(values, groups, worst, "a" + reduce)
     if groups.blind or bool(best.isnan().any()):
-        values = torch.where(values.isnan(), worst, values)
-        best = folded(values, groups, worst, "a" + reduce)
-    won = _beats(best, worst, reduce)
-    if not placed:
-        return torch.where(won, best, 0), torch.where(won, 0, length)
+        best = folded(torch.where(values.isnan(), worst, values), groups, worst, "a" + reduce)
+    elif not placed:
+        best = torch.where(group_sizes(src, groups) > 0, best, 0)
+        return best, groups.owner.new_zeros(()).expand(best.shape)
     places = torch.arange(length, device=src.device)
     for _ in range(dim + 1, src.dim()):
         places = places.unsqueeze(-1)
-    places = torch.where(values == spread(best, groups), places, length)
-    place = torch.where(won, folded(places, groups, places.new_full((), length), "amin"), length)
+    # The losers queue behind the winners, so that a group of NaNs has a first one too.
+    ranks = torch.where(values == spread(best, groups), places, places + length)
+    first = folded(ranks, groups, ranks.new_full((), 2 * length), "amin")
+    place = torch.where(first < length, first, first - length)
     if groups.blind or length == 0:  # One more value stands for no winner, even if src is empty.
         return torch.cat([src, src.new_zeros(resized(src, dim, 1))], dim).gather(dim, place), place
-    if _may_learn(src):
-        best = src.gather(dim, place.clamp(max=length - 1))
-    return torch.where(won, best, 0), place
+    return torch.where(place < length, src.gather(dim, place.clamp(max=length - 1)), 0), place
+
+
+def _worst_value(src: Tensor, reduce: str) -> Tensor:
+    """The value of this type that beats no other."""
+    if src.is_floating_point():
+        return src.new_full((), -math.inf if reduce == "max" else math.inf)
+    if src.dtype == torch.bool or src.is_complex():
+        raise TypeError(f"a {reduce} needs integers or real numbers (got {src.dtype})")
+    if src.dtype == torch.uint8:
+        return src.new_full((), 0 if reduce == "max" else 255)
+    lowest = -1 << (8 * src.element_size() - 1)
+    return src.new_full((), lowest if reduce == "max" else -(lowest + 1))
 
 
 def _may_learn(src: Tensor) -> bool:

@@ -7,15 +7,7 @@ import torch
 from torch import Tensor
 
 from scv_torch.ops.scatter import native, reductions
-from scv_torch.ops.scatter.groups import (
-    Groups,
-    aligned,
-    by_index,
-    by_pointers,
-    last_dim,
-    resized,
-    size_in,
-)
+from scv_torch.ops.scatter.groups import Groups, by_index, by_pointers, last_dim, resized, size_in
 from scv_torch.ops.scatter.recording import fx_leaf
 
 
@@ -165,14 +157,9 @@ def _extremes(
         found = native.extreme(native.graph_of_pointers(src, indptr), src, 0, reduce, placed)
         if found is not None:
             return _stored(found[0], out), found[1]
-    length = src.size(last_dim(indptr, src, "indptr"))
-    groups = by_pointers(src, indptr, length)
+    groups = by_pointers(src, indptr, src.size(last_dim(indptr, src, "indptr")))
     best, place = reductions.extreme(src, groups, reduce, None, placed)
-    best, place = _inner(best, groups), _inner(place, groups)
-    # Here torch-scatter gives zero to empty segments only, and the worst value to the rest.
-    lost = (place == length) & (aligned(indptr.diff(), src, groups.dim, "indptr") > 0)
-    best = torch.where(lost, reductions.worst_value(src, reduce, finite=True), best)
-    return _stored(best, out), place
+    return _stored(_inner(best, groups), out), _inner(place, groups)
 
 
 def _inner(result: Tensor, groups: Groups) -> Tensor:
