@@ -22,6 +22,8 @@ _REDUCTIONS = {
     "mean": core.Reduce.sum,
     "max": core.Reduce.max,
     "min": core.Reduce.min,
+    "first_max": core.Reduce.max,
+    "first_min": core.Reduce.min,
 }
 
 
@@ -138,12 +140,13 @@ def extreme_gradients(
     return to_x.to(dtype), to_weight.to(dtype if weight is None else weight.dtype)
 
 
-def first_winners(matrix: Matrix, x: Tensor, out: Tensor) -> Tensor:
-    """The first edge whose unweighted x equals `out`, or nnz where there is none."""
+def first_winners(matrix: Matrix, x: Tensor, out: Tensor, weight: Tensor | None = None) -> Tensor:
+    """The first edge whose x, times `weight` if given, equals `out`, or nnz where there is none."""
     real = accumulator(x.dtype)
     first = empty(*out.shape, dtype=torch.int64).fill_(matrix.pattern.nnz)
-    winners = (None, share(x.to(real)), share(out.to(real)))
     layout = matrix.pattern.planned(x.size(1), x.dtype).layout
+    values = None if weight is None else _values(matrix, layout, weight, real)
+    winners = (values, share(x.to(real)), share(out.to(real)))
     core.first_winners(layout, winners, to_dlpack(first), torch.get_num_threads())
     return first
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from scv_torch.ops import first_winner
 from scv_torch.storage.matrix import Matrix
 
 
@@ -20,7 +21,10 @@ def product(matrix: Matrix, x: Tensor, weight: Tensor | None, reduce: str) -> Te
     if weight is not None:
         weight = weight.unsqueeze(1) if weight.dim() == 1 else weight
         messages = (messages.unflatten(1, (weight.size(1), -1)) * weight.unsqueeze(2)).flatten(1)
-    return scatter(messages, row, matrix.pattern.rows, reduce)
+    if reduce not in first_winner.REDUCTIONS:
+        return scatter(messages, row, matrix.pattern.rows, reduce)
+    best = scatter(messages.detach(), row, matrix.pattern.rows, first_winner.REDUCTIONS[reduce])
+    return first_winner.picked(x, weight, row, col, messages == best[row], best)
 
 
 def attention(
