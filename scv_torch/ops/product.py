@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scv_torch._native import empty
-from scv_torch.ops import kernels, observe, reference
+from scv_torch.ops import first_winner, kernels, observe, reference
 from scv_torch.ops.dispatch import active_transform, is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 from scv_torch.ops.matrix_ref import MatrixRef, keep_alive, matrix_of
@@ -15,6 +15,7 @@ from scv_torch.storage.weights import accumulator
 
 _ALIASES = {"add": "sum", "amax": "max", "amin": "min"}
 _REDUCTIONS = ("sum", "mean", "max", "min")
+_EXTREMES = ("max", "min", *first_winner.REDUCTIONS)
 
 
 def checked_reduction(reduce: str) -> str:
@@ -36,7 +37,8 @@ def product(
     """Reduces, for each row of the graph, the weighted rows of `x` that its non-zeros select.
 
     `x` is [cols, features]. A `weight` of shape [nnz] or [nnz, heads] replaces the graph's own,
-    and gets a gradient. A row without non-zeros gives zero.
+    and gets a gradient. A row without non-zeros gives zero. Ties of a "max" or "min" share its
+    gradient as in PyG; see `first_winner` for torch-sparse's way.
     """
     if observe.observers and observe.listeners():
         work = _described(graph.matrix, x, weight, reduce)
@@ -46,7 +48,7 @@ def product(
     if not torch.compiler.is_compiling() and active_transform():
         return epilogue.apply_(reference.product(graph.matrix, x, weight, reduce))
     out = _product_op(graph.handle, x, weight, reduce, schedule, False, graph.rows)
-    if reduce in ("max", "min") and epilogue is not NO_EPILOGUE:
+    if reduce in _EXTREMES and epilogue is not NO_EPILOGUE:
         out = out.clone()  # Their gradient reads the result.
     return epilogue.apply_(out)
 
@@ -55,6 +57,7 @@ def _described(
     matrix: Matrix, x: Tensor, weight: Tensor | None, reduce: str
 ) -> observe.Aggregation:
     heads = 1 if weight is None or weight.dim() == 1 else weight.size(1)
+    reduce = first_winner.REDUCTIONS.get(reduce, reduce)
     return observe.Aggregation(matrix, x.dtype, x.size(1), heads, reduce)
 
 
@@ -64,7 +67,7 @@ def protected(x: Tensor, reduce: str, weight: Tensor | None = None) -> Tensor:
     PyG's gradient reads gathered rows instead, so users may go on to overwrite x: `h += conv(h)`.
     """
     learned = weight is not None and weight.requires_grad
-    reads_x = learned or (reduce in ("max", "min") and x.requires_grad)
+    reads_x = learned or (reduce in _EXTREMES and x.requires_grad)
     return x.clone() if reads_x and torch.is_grad_enabled() else x
 
 
@@ -119,7 +122,7 @@ def _product_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     graph, x, weight, ctx.reduce, ctx.schedule, ctx.transposed, _ = inputs
     ctx.cols = x.size(0)
     keep_alive(ctx, graph)
-    if ctx.reduce in ("max", "min"):
+    if ctx.reduce in _EXTREMES:
         ctx.save_for_backward(graph, x, weight, output)
     else:
         ctx.save_for_backward(graph, x if ctx.needs_input_grad[2] else None, weight, None)
@@ -189,6 +192,8 @@ def _extreme_backward_kernel(
     reduce: str,
     schedule: str,
 ) -> tuple[Tensor, Tensor]:
+    if reduce in first_winner.REDUCTIONS:
+        return first_winner.gradients(matrix_of(graph), x, weight, out, gradient, reduce)
     return kernels.extreme_gradients(matrix_of(graph), x, weight, out, gradient, reduce, schedule)
 
 
