@@ -183,7 +183,8 @@ class SCVTensor(SparseMethods):
         Args:
             x: ``[sources]``, ``[sources, features]`` or ``[..., sources, features]``. The result
                 has its dtype.
-            reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``.
+            reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``. As in torch-sparse, an
+                extreme's whole gradient goes to the winner in the lowest column.
             schedule: ``"auto"`` plans the order of work for this graph and CPU; ``"vector"``
                 follows the paper's column vectors.
             other: The name that torch and PyG have for ``x``.
@@ -199,6 +200,8 @@ class SCVTensor(SparseMethods):
         if x.dtype not in FLOAT_TYPES:
             raise TypeError(f"x must be float32, float64, bfloat16 or float16 (got {x.dtype})")
         reduce, schedule = checked_reduction(reduce), plan.checked_schedule(schedule)
+        if reduce in ("max", "min"):
+            reduce = f"first_{reduce}"
         graph, dim = self._ref, -2 if x.dim() > 1 else 0
         if x.dim() == 0 or x.size(dim) != graph.cols:
             raise ValueError(
