@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     values: Tensor | None
     shape: tuple[int, int]
 
-    def taken(self, which: Tensor) -> "Entries":
+    def taken(self, which: Tensor | slice) -> "Entries":
         values = None if self.values is None else self.values[which]
         return Entries(self.row[which], self.col[which], values, self.shape)
 
@@ -73,8 +73,8 @@ class SparseMethods:
 
     def coo(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """Rows, columns and values, sorted by row and then by column."""
-        if guise.asker() in guise.GUISES:
-            return guise.unsorted_coo(self)
+        if hasattr(worn := guise.of(self), "coo"):
+            return worn.coo()
         row, col, values, _ = self._entries().sorted()
         return row.long(), col.long(), values
 
@@ -104,6 +104,14 @@ class SparseMethods:
                 stacklevel=2,
             )
         return result
+
+    def is_symmetric(self) -> bool:
+        """Whether its transpose has the same entries, with the same values."""
+        entries = self._entries()
+        own, mirrored = entries.sorted(), entries.transposed().sorted()
+        if own.shape != mirrored.shape or not torch.equal(own.keys(), mirrored.keys()):
+            return False
+        return own.values is None or bool((own.values == mirrored.values).all())
 
     def to_symmetric(self: _Self, reduce: str = "sum") -> _Self:
         """Each entry and its mirror image, with the values at one position reduced to one."""

@@ -6,7 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Hashable, Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -117,16 +117,15 @@ class SCVTensor(SparseMethods):
         return torch.Size((self._ref.rows, self._ref.cols))
 
     def size(self, dim: int | None = None) -> Any:
-        return self.shape if dim is None else self.shape[dim]
+        shape = getattr(guise.of(self), "shape", self.shape)
+        return shape if dim is None else shape[dim]
 
     def sparse_sizes(self) -> tuple[int, int]:
         return self._ref.rows, self._ref.cols
 
     @property
     def device(self) -> torch.device:
-        if not torch.compiler.is_compiling() and guise.asker() in guise.GUISES:
-            return lambda: torch.device("cpu")  # type: ignore[return-value]  # torch-sparse's way.
-        return torch.device("cpu")
+        return getattr(guise.of(self), "device", torch.device("cpu"))
 
     @property
     def nnz(self) -> int:
@@ -149,6 +148,8 @@ class SCVTensor(SparseMethods):
     @property
     def values(self) -> Tensor:
         """The non-zeros, vector by vector."""
+        if hasattr(worn := guise.of(self), "values"):
+            return worn.values
         weight = self._weight()
         if weight is None:
             return torch.ones(self.nnz, device="cpu")
@@ -228,22 +229,26 @@ class SCVTensor(SparseMethods):
     ) -> Any:
         if function in PRODUCTS and args and isinstance(args[0], SCVTensor):
             return args[0].matmul(*args[1:], **(kwargs or {}))
+        if all(each is cls or each is Tensor for each in types):
+            raise TypeError(guise.NOT_EDGES)
         return NotImplemented
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return guise.GUISES.get(guise.asker(), type(self))
+        return getattr(guise.of(self), "kind", type(self))
 
     def __getattr__(self, name: str) -> Any:
-        if name == "dtype" and guise.asker() in guise.GUISES:
-            return None
-        hint = f": {_NOT_EDGES}" if hasattr(Tensor, name) else ""
+        if not name.startswith("_") and hasattr(worn := guise.of(self), name):
+            return getattr(worn, name)
+        hint = guise.NOT_EDGES
         if name.endswith("_") and hasattr(type(self), name[:-1]):
-            hint = f": it never changes, so write adj = adj.{name[:-1]}(...)"
-        raise AttributeError(f"'SCVTensor' object has no attribute '{name}'{hint}")
+            hint = f"it never changes, so write adj = adj.{name[:-1]}(...)"
+        raise AttributeError(f"'SCVTensor' object has no attribute '{name}': {hint}")
 
-    def __getitem__(self, index: Any) -> NoReturn:
-        raise TypeError(_NOT_EDGES)
+    def __getitem__(self, index: Any) -> Tensor:
+        if hasattr(worn := guise.of(self), "__getitem__"):
+            return worn[index]
+        raise TypeError(guise.NOT_EDGES)
 
     def describe_plan(self, width: int, dtype: torch.dtype = torch.float32) -> str:
         """The format that ``adj @ x`` runs on for such features, as in "SCV-Z, height 3, ..."."""
@@ -280,11 +285,27 @@ class SCVTensor(SparseMethods):
         """Repeated edges are added up."""
         return self._to_coo().coalesce().to_sparse_csr()
 
-    def to(self, device: str | torch.device, non_blocking: bool = False) -> "SCVTensor":
-        """Itself, for scripts that move everything to a device. Only the CPU will do."""
-        if torch.device(device).type != "cpu":
-            raise ValueError(f"an SCVTensor lives on the CPU (got device '{device}')")
-        return self
+    def to(self, *args: Any, **kwargs: Any) -> "SCVTensor":
+        """As a tensor's ``to``. Only the CPU will do, and a dtype is that of the values, if any."""
+        dtype = None
+        for each in (*args, *kwargs.values()):
+            device = each.device if isinstance(each, Tensor) else each
+            if type(device) in (str, int, torch.device) and not str(device).startswith("cpu"):
+                raise ValueError(
+                    f"an SCVTensor lives on the CPU (got device '{device}'); move the edges and "
+                    "weights from adj.to_edge_index() instead"
+                )
+            if isinstance(each, (Tensor, torch.dtype)):
+                dtype = getattr(each, "dtype", each)
+        values = None if dtype is None else self._values()
+        if values is None or values.dtype == dtype:
+            return self
+        return self._with_values(values.to(dtype))
+
+    def detach(self) -> "SCVTensor":
+        """With a copy of the values as they are now, which gets no gradient."""
+        values = self._values() if self._learns else None
+        return self if values is None else self._with_values(values.detach())
 
     def cpu(self) -> "SCVTensor":
         return self
@@ -390,10 +411,6 @@ class SCVTensor(SparseMethods):
 
 
 PRODUCTS = (torch.matmul, torch.mm, torch.spmm, torch.sparse.mm)
-_NOT_EDGES = (
-    "an SCVTensor is a matrix, and only converted layers take it for an edge_index; give other "
-    "code, such as an explainer, the edge_index from adj.to_edge_index()"
-)
 
 
 def _reduce_for_a_process(graph: SCVTensor) -> tuple[Any, ...]:

@@ -59,6 +59,41 @@ def test_symmetric(adj):
     assert plain.to_dense().tolist() == [[0, 1, 0], [1, 1, 1], [0, 1, 0]]
 
 
+def test_is_symmetric(adj):
+    both = adj.to_symmetric()
+    assert both.is_symmetric() and both.set_value(None).is_symmetric()
+    assert not adj.set_value(None).is_symmetric()
+    assert not both.set_value(torch.arange(5.0), "coo").is_symmetric()
+    assert not SCVTensor.from_edge_index(EDGES[:, :0], size=(2, 3)).is_symmetric()
+
+
+def test_to(adj):
+    for same in (adj.to(None), adj.to("cpu", True), adj.to(device=None), adj.to(torch.float32)):
+        assert same is adj
+    double = torch.float64
+    casts = adj.to(double), adj.to("cpu", double), adj.to(dtype=double), adj.to(WEIGHTS.double())
+    for cast in casts:
+        torch.testing.assert_close(cast.to_edge_index(), (EDGES, WEIGHTS.double()))
+    assert adj.set_value(None).to(double).to_edge_index()[1] is None
+    for device in ("cuda", 0, torch.device("meta"), WEIGHTS.to("meta")):
+        with pytest.raises(ValueError, match=r"on the CPU.*to_edge_index"):
+            adj.to(device)
+
+
+def test_a_cast_keeps_the_gradient_and_detach_drops_it():
+    weight = WEIGHTS.clone().requires_grad_()
+    data = Data(adj_t=SCVTensor.from_edge_index(EDGES, weight))
+    (data.adj_t.to(torch.float64) @ torch.arange(3.0).double()).sum().backward()
+    assert weight.grad.tolist() == EDGES[0].tolist()
+    out = data.detach().adj_t @ torch.ones(3)
+    assert (out.tolist(), out.requires_grad) == ([7, 8, 0], False)
+
+
+def test_an_infinite_value_survives_to_symmetric():
+    adj = SCVTensor.from_edge_index(EDGES[:, :1], torch.tensor([torch.inf]))
+    assert adj.to_symmetric("min").coo()[2].tolist() == [torch.inf] * 2
+
+
 def test_reductions(adj):
     assert lists([adj.sum(dim=1), adj.sum(0), adj.sum(-1)]) == [[7, 8, 0], [4, 10, 1], [7, 8, 0]]
     assert lists([adj.mean(dim=1), adj.sum(), adj.mean()]) == [

@@ -24,6 +24,7 @@ _BOTH_WAYS = (
     "the forward takes one SCVTensor both for a matrix and for an edge_index, whose shapes and "
     "values differ; read shapes from the features, or call to_edge_index() before the layer"
 )
+_NO_INDICES = torch.empty(0, dtype=torch.int64, device="cpu")
 _KIND_QUERIES = {
     Tensor.dim,
     *(
@@ -127,6 +128,14 @@ class StandIn(Tensor):
     __getitem__ = _indexing(Tensor.__getitem__)
     __iter__ = _indexing(Tensor.__iter__)
 
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        # Floats are more likely meant for the matrix's values than for the indices.
+        if _is_user(guise.asker()) and _NO_INDICES.to(*args, **kwargs).is_floating_point():
+            if self.given.as_matrix:
+                return self.matrix().to(*args, **kwargs)
+            self.given.asked = True
+        return Tensor.to(self, *args, **kwargs)
+
     def t(self) -> "StandIn":
         return StandIn.of(self.given, not self.transposed)
 
@@ -143,7 +152,9 @@ class StandIn(Tensor):
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         asker = guise.asker()
-        return SCVTensor if _is_user(asker) else guise.GUISES.get(asker, StandIn)
+        if _is_user(asker):
+            return SCVTensor
+        return getattr(guise.MATRIX_GUISES.get(asker), "kind", StandIn)
 
     @classmethod
     def __torch_function__(

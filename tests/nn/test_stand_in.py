@@ -54,6 +54,7 @@ PRODUCTS = {
     "sparse.mm": lambda layer, h, g: torch.sparse.mm(g, h),
     "spmm": lambda layer, h, g: spmm(g, h),
     "moved": lambda layer, h, g: g.to(h.device) @ h,
+    "cast": lambda layer, h, g: g.to(h.dtype) @ h,
     "dense": lambda layer, h, g: g.to_dense() @ h,
     "transposed twice": lambda layer, h, g: g.t().t() @ h,
     "by type": lambda layer, h, g: g @ h if isinstance(g, SCVTensor) else None,
