@@ -19,6 +19,10 @@ NOT_EDGES = (
     "code, such as PyG's helpers or an explainer, the edges and weights from adj.to_edge_index(), "
     "and apply ToSCV after all other changes to the data"
 )
+NO_OPERATOR = (
+    "unsupported operand: an SCVTensor has only adj @ x, and * with a [rows, 1] or [1, columns] "
+    "tensor; compute on the weights from adj.to_edge_index(), or on adj.to_sparse_csr()"
+)
 _NOT_CONVERTED = (
     "only a converted layer takes an SCVTensor; call model.to_scv(), or pass the edges and "
     "weights from adj.to_edge_index()"
@@ -138,8 +142,8 @@ _REFUSALS = {f"{_PYG}nn.conv.message_passing": _NOT_CONVERTED} | {
     for name in (
         "data.data.subgraph",
         "data.data.edge_subgraph",
-        "data.hetero_data.subgraph",
         "data.hetero_data.edge_subgraph",
+        "data.storage.concat",
         "edge_index",
         "transforms.feature_propagation",
         "transforms.gcn_norm",

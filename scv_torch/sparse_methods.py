@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -162,7 +162,7 @@ class SparseMethods:
     def __mul__(self: _Self, scale: Tensor) -> _Self:
         """Scales the rows by a ``[rows, 1]`` tensor, or the columns by a ``[1, columns]`` one."""
         if not isinstance(scale, Tensor):
-            return NotImplemented
+            self._unsupported()
         checks.check_dense(scale, "the scale")
         row, col, values, (rows, cols) = self._entries()
         if scale.shape[:2] == (rows, 1):
@@ -180,6 +180,14 @@ class SparseMethods:
         return self._with_values(_padded(values, factors.dim()) * _padded(factors, values.dim()))
 
     __rmul__ = __mul__
+
+    def _unsupported(self, *operands: Any) -> NoReturn:
+        raise TypeError(guise.NO_OPERATOR)
+
+    # Python's own error would not say what to do.
+    __add__ = __radd__ = __sub__ = __rsub__ = __truediv__ = __rtruediv__ = _unsupported
+    __pow__ = __neg__ = __abs__ = __rmatmul__ = _unsupported
+    __lt__ = __le__ = __gt__ = __ge__ = __setitem__ = _unsupported
 
 
 def _off_diagonal(entries: Entries, k: int) -> Entries:

@@ -197,6 +197,8 @@ class SCVTensor(SparseMethods):
                 return repeat(x)
 
         self._check_narrow()
+        if isinstance(x, SCVTensor):
+            self._unsupported()
         checks.check_dense(x, "x")
         if x.dtype not in FLOAT_TYPES:
             raise TypeError(f"x must be float32, float64, bfloat16 or float16 (got {x.dtype})")
@@ -249,6 +251,12 @@ class SCVTensor(SparseMethods):
         if hasattr(worn := guise.of(self), "__getitem__"):
             return worn[index]
         raise TypeError(guise.NOT_EDGES)
+
+    def __len__(self) -> int:
+        raise TypeError(guise.NOT_EDGES)
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length.
 
     def describe_plan(self, width: int, dtype: torch.dtype = torch.float32) -> str:
         """The format that ``adj @ x`` runs on for such features, as in "SCV-Z, height 3, ..."."""

@@ -127,7 +127,7 @@ EDGE_FUNCTIONS = [
     *(utils.is_undirected, utils.to_undirected, utils.coalesce, utils.sort_edge_index),
     *(utils.get_laplacian, utils.to_dense_adj, utils.to_scipy_sparse_matrix, utils.assortativity),
     *(utils.dropout_edge, utils.dropout_node, utils.negative_sampling, utils.to_torch_csr_tensor),
-    EdgeIndex,
+    *(EdgeIndex, len, list, torch.as_tensor),
     lambda edges: utils.add_self_loops(edges, num_nodes=N),
     lambda edges: utils.homophily(edges, torch.arange(N) % 3),
     lambda edges: utils.k_hop_subgraph(0, 2, edges),
@@ -168,9 +168,9 @@ def test_changes_to_the_data_come_before_to_scv(change, weighted):
     )
 
 
-def test_a_heterogeneous_subgraph_comes_before_to_scv():
+def test_joining_and_choosing_edges_come_before_to_scv():
     with pytest.raises(TypeError, match="apply ToSCV after"):
-        ToSCV()(shop()).subgraph({"user": torch.arange(5)})
+        ToSCV()(graph()).concat(ToSCV()(graph()))
     with pytest.raises(TypeError, match="apply ToSCV after"):
         ToSCV()(shop()).edge_subgraph({("user", "buys", "item"): torch.arange(5)})
 

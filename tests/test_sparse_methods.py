@@ -1,5 +1,6 @@
 """The methods that an SCVTensor shares with torch-sparse's SparseTensor."""
 
+import operator
 import pickle
 import random
 
@@ -187,6 +188,17 @@ def test_no_entries():
         adj = SCVTensor.from_edge_index(EDGES[:, :0], WEIGHTS[:0], size)
         assert adj.to_symmetric().nnz == 0 and adj.csr()[0].tolist() == [0] * (size[0] + 1)
         assert adj.set_diag().sum(dim=1).tolist() == [1] * size[0]
+
+
+def test_missing_operators_name_the_way_out(adj):
+    both_ways = operator.add, operator.sub, operator.mul, operator.truediv, operator.lt, operator.ge
+    calls = [(each, *pair) for each in both_ways for pair in ((adj, 2), (2, adj), (adj, adj))]
+    calls += [(each, torch.eye(3), adj) for each in (operator.add, operator.matmul)]
+    calls += [(operator.matmul, adj, adj), (operator.setitem, adj, 0, 1), (pow, adj, 2)]
+    for function, *operands in (*calls, (operator.neg, adj), (abs, adj)):
+        with pytest.raises(TypeError, match=r"adj.to_edge_index\(\), or on adj.to_sparse_csr"):
+            function(*operands)
+    assert adj
 
 
 def test_bad_input(adj):
