@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch_geometric import EdgeIndex
 from torch_geometric.typing import SparseTensor
 
@@ -159,7 +160,9 @@ def asker() -> str:
 
 def of(graph: Any) -> Any:
     """The graph's guise for the code that called the caller, or None."""
-    if torch.compiler.is_compiling():
+    # The compiler gives up on PyG's helpers and lets them run. It would then compile this function,
+    # or its caller, by itself and without a guise if that named the module `torch`.
+    if is_compiling():
         return None
     frame, places = sys._getframe(1).f_back, []
     while frame is not None and (module := _module_of(frame)).startswith(_PYG):

@@ -6,7 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Hashable, Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,13 @@ from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
 from scv_torch.storage.plan import Order
 from scv_torch.storage.weights import FixedWeights
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _untraced(method: _Method) -> _Method:
+    """For a method that calls the compiled core, to which the compiler passes wrong arguments."""
+    return torch.compiler.disable(method)
 
 
 class SCVTensor(SparseMethods):
@@ -150,10 +157,7 @@ class SCVTensor(SparseMethods):
         """The non-zeros, vector by vector."""
         if hasattr(worn := guise.of(self), "values"):
             return worn.values
-        weight = self._weight()
-        if weight is None:
-            return torch.ones(self.nnz, device="cpu")
-        return weight[self._format_array("edge")]
+        return self._format_values()
 
     @property
     def blk_id(self) -> Tensor:
@@ -262,6 +266,7 @@ class SCVTensor(SparseMethods):
         """The format that ``adj @ x`` runs on for such features, as in "SCV-Z, height 3, ..."."""
         return self._pattern.planned(width, dtype).details
 
+    @_untraced
     def t(self) -> "SCVTensor":
         graph = SCVTensor(self._ref.matrix.transposed(), self._learned_weight)
         graph._value_shape, graph._wide_values = self._value_shape, self._wide_values
@@ -355,15 +360,18 @@ class SCVTensor(SparseMethods):
         wide = self._wide_values
         return self._learned_weight is not None or (wide is not None and wide.requires_grad)
 
+    @_untraced
     def _entries(self) -> Entries:
         return Entries(*self._pattern.indices(), self._values(), self.sparse_sizes())
 
+    @_untraced
     def _with_entries(self, entries: Entries) -> "SCVTensor":
         return self._on_pattern(self._pattern_of(entries), entries.values)
 
     def _with_values(self, values: Tensor | None) -> "SCVTensor":
         return self._on_pattern(self._pattern, values)
 
+    @_untraced
     def _sorted_pattern(self, by_column: bool) -> "SCVTensor":
         def build() -> Matrix:
             given = Entries(*self._pattern.indices(), None, self.sparse_sizes())
@@ -377,6 +385,7 @@ class SCVTensor(SparseMethods):
         row, col, _, shape = entries
         return Pattern.from_indices(row, col, shape, self.height, self.order)
 
+    @_untraced
     def _edge_index(self) -> Tensor:
         row, col = self._pattern.indices()
         edge_index = torch.empty(2, self.nnz, dtype=torch.int64, device="cpu")
@@ -405,6 +414,12 @@ class SCVTensor(SparseMethods):
             return self._learned_weight.flatten()
         weights = self._ref.matrix.weights
         return None if weights is None else weights.in_edge_order().to(weights.dtype, copy=True)
+
+    def _format_values(self) -> Tensor:
+        weight = self._weight()
+        if weight is None:
+            return torch.ones(self.nnz, device="cpu")
+        return weight[self._format_array("edge")]
 
     def _format_array(self, name: str) -> Tensor:
         # A copy: the kernels trust the original.

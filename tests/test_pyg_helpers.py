@@ -95,6 +95,20 @@ def test_trimming_to_each_layer(name, weighted):
     assert (adj.nnz, adj.size(0)) == (batch.num_edges, batch.num_nodes)
 
 
+@weighted_or_not
+def test_helpers_in_a_compiled_function(weighted):
+    torch.compiler.reset()
+    data, (plain, converted) = graph(weighted, False), twins(nn.GCNConv(8, 4, normalize=False))
+    adj = ToSCV()(data).adj_t
+    product = torch.compile(lambda adj, x: utils.spmm(adj, x + 1), backend="eager")
+    assert_close(product(adj, data.x), adj @ (data.x + 1))
+    layer = torch.compile(lambda adj, x: converted(x, *gcn_norm(adj)), backend="eager")
+    assert_close(layer(adj, data.x), plain(data.x, *gcn_norm(data.edge_index, data.edge_weight)))
+    assert_close(torch.compile(lambda: adj.t().to_dense(), backend="eager")(), adj.to_dense().t())
+    with pytest.raises(TypeError, match=r"adj.to_edge_index\(\)"):
+        torch.compile(lambda adj: utils.add_self_loops(adj), backend="eager")(adj)
+
+
 def shop():
     data = HeteroData()
     data["user"].x, data["item"].x = torch.randn(20, 8), torch.randn(35, 8)
