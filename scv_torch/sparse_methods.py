@@ -111,7 +111,9 @@ class SparseMethods:
         own, mirrored = entries.sorted(), entries.transposed().sorted()
         if own.shape != mirrored.shape or not torch.equal(own.keys(), mirrored.keys()):
             return False
-        return own.values is None or bool((own.values == mirrored.values).all())
+        if own.values is None or mirrored.values is None:
+            return True
+        return torch.equal(own.values, mirrored.values)
 
     def to_symmetric(self: _Self, reduce: str = "sum") -> _Self:
         """Each entry and its mirror image, with the values at one position reduced to one."""
