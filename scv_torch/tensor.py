@@ -25,12 +25,12 @@ from scv_torch.storage.pattern import Pattern
 from scv_torch.storage.plan import Order
 from scv_torch.storage.weights import FixedWeights
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _untraced(method: _Method) -> _Method:
-    """For a method that calls the compiled core, to which the compiler passes wrong arguments."""
-    return torch.compiler.disable(method)
+def _untraced(function: _Function) -> _Function:
+    """For code that calls the compiled core, to which the compiler passes wrong arguments."""
+    return torch.compiler.disable(function)
 
 
 class SCVTensor(SparseMethods):
@@ -413,7 +413,7 @@ class SCVTensor(SparseMethods):
         if self._learned_weight is not None:
             return self._learned_weight.flatten()
         weights = self._ref.matrix.weights
-        return None if weights is None else weights.in_edge_order().to(weights.dtype, copy=True)
+        return None if weights is None else _copy_of(weights)
 
     def _format_values(self) -> Tensor:
         weight = self._weight()
@@ -434,6 +434,11 @@ class SCVTensor(SparseMethods):
 
 
 PRODUCTS = (torch.matmul, torch.mm, torch.spmm, torch.sparse.mm)
+
+
+@_untraced
+def _copy_of(weights: FixedWeights) -> Tensor:
+    return weights.in_edge_order().to(weights.dtype, copy=True)
 
 
 def _reduce_for_a_process(graph: SCVTensor) -> tuple[Any, ...]:
