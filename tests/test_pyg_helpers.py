@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 
 import pytest
 import torch
@@ -103,10 +102,13 @@ def test_helpers_in_a_compiled_function(weighted):
     adj = ToSCV()(data).adj_t
     product = torch.compile(lambda adj, x: utils.spmm(adj, x + 1), backend="eager")
     assert_close(product(adj, data.x), adj @ (data.x + 1))
-    # The compiler fails where PyG adds self-loops to a CSR tensor, even to a real one.
-    norm = functools.partial(gcn_norm, add_self_loops=not weighted)
-    layer = torch.compile(lambda adj, x: converted(x, *norm(adj)), backend="eager")
-    assert_close(layer(adj, data.x), plain(data.x, *norm(data.edge_index, data.edge_weight)))
+
+    @torch.compile(backend="eager")
+    def layer(adj, x):
+        # The compiler fails in gcn_norm's code for a CSR tensor, even on a real one.
+        return converted(x, *(gcn_norm(*adj.to_edge_index(), N) if weighted else gcn_norm(adj)))
+
+    assert_close(layer(adj, data.x), plain(data.x, *gcn_norm(data.edge_index, data.edge_weight)))
     assert_close(torch.compile(lambda: adj.t().to_dense(), backend="eager")(), adj.to_dense().t())
     with pytest.raises(TypeError, match=r"adj.to_edge_index\(\)"):
         torch.compile(lambda adj: utils.add_self_loops(adj), backend="eager")(adj)
