@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     values: Tensor | None
     shape: tuple[int, int]
 
-    def taken(self, which: Tensor) -> "Entries":
+    def taken(self, which: Tensor | slice) -> "Entries":
         values = None if self.values is None else self.values[which]
         return Entries(self.row[which], self.col[which], values, self.shape)
 
@@ -73,8 +73,8 @@ class SparseMethods:
 
     def coo(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """Rows, columns and values, sorted by row and then by column."""
-        if guise.asker() in guise.GUISES:
-            return guise.unsorted_coo(self)
+        if hasattr(worn := guise.of(self), "coo"):
+            return worn.coo()
         row, col, values, _ = self._entries().sorted()
         return row.long(), col.long(), values
 
@@ -104,6 +104,16 @@ class SparseMethods:
                 stacklevel=2,
             )
         return result
+
+    def is_symmetric(self) -> bool:
+        """Whether its transpose has the same entries, with the same values."""
+        entries = self._entries()
+        own, mirrored = entries.sorted(), entries.transposed().sorted()
+        if own.shape != mirrored.shape or not torch.equal(own.keys(), mirrored.keys()):
+            return False
+        if own.values is None or mirrored.values is None:
+            return True
+        return torch.equal(own.values, mirrored.values)
 
     def to_symmetric(self: _Self, reduce: str = "sum") -> _Self:
         """Each entry and its mirror image, with the values at one position reduced to one."""
@@ -154,7 +164,7 @@ class SparseMethods:
     def __mul__(self: _Self, scale: Tensor) -> _Self:
         """Scales the rows by a ``[rows, 1]`` tensor, or the columns by a ``[1, columns]`` one."""
         if not isinstance(scale, Tensor):
-            return NotImplemented
+            self._unsupported()
         checks.check_dense(scale, "the scale")
         row, col, values, (rows, cols) = self._entries()
         if scale.shape[:2] == (rows, 1):
@@ -172,6 +182,14 @@ class SparseMethods:
         return self._with_values(_padded(values, factors.dim()) * _padded(factors, values.dim()))
 
     __rmul__ = __mul__
+
+    def _unsupported(self, *operands: Any) -> NoReturn:
+        raise TypeError(guise.NO_OPERATOR)
+
+    # Python's own error would not say what to do.
+    __add__ = __radd__ = __sub__ = __rsub__ = __truediv__ = __rtruediv__ = _unsupported
+    __pow__ = __neg__ = __abs__ = __rmatmul__ = _unsupported
+    __lt__ = __le__ = __gt__ = __ge__ = __setitem__ = _unsupported
 
 
 def _off_diagonal(entries: Entries, k: int) -> Entries:

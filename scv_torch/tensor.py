@@ -6,7 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Hashable, Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, NoReturn
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,13 @@ from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
 from scv_torch.storage.plan import Order
 from scv_torch.storage.weights import FixedWeights
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _untraced(function: _Function) -> _Function:
+    """For code that calls the compiled core, to which the compiler passes wrong arguments."""
+    return torch.compiler.disable(function)
 
 
 class SCVTensor(SparseMethods):
@@ -117,16 +124,15 @@ class SCVTensor(SparseMethods):
         return torch.Size((self._ref.rows, self._ref.cols))
 
     def size(self, dim: int | None = None) -> Any:
-        return self.shape if dim is None else self.shape[dim]
+        shape = getattr(guise.of(self), "shape", self.shape)
+        return shape if dim is None else shape[dim]
 
     def sparse_sizes(self) -> tuple[int, int]:
         return self._ref.rows, self._ref.cols
 
     @property
     def device(self) -> torch.device:
-        if not torch.compiler.is_compiling() and guise.asker() in guise.GUISES:
-            return lambda: torch.device("cpu")  # type: ignore[return-value]  # torch-sparse's way.
-        return torch.device("cpu")
+        return getattr(guise.of(self), "device", torch.device("cpu"))
 
     @property
     def nnz(self) -> int:
@@ -149,10 +155,9 @@ class SCVTensor(SparseMethods):
     @property
     def values(self) -> Tensor:
         """The non-zeros, vector by vector."""
-        weight = self._weight()
-        if weight is None:
-            return torch.ones(self.nnz, device="cpu")
-        return weight[self._format_array("edge")]
+        if hasattr(worn := guise.of(self), "values"):
+            return worn.values
+        return self._format_values()
 
     @property
     def blk_id(self) -> Tensor:
@@ -183,7 +188,8 @@ class SCVTensor(SparseMethods):
         Args:
             x: ``[sources]``, ``[sources, features]`` or ``[..., sources, features]``. The result
                 has its dtype.
-            reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``.
+            reduce: ``"sum"``, ``"mean"``, ``"max"`` or ``"min"``. As in torch-sparse, an
+                extreme's whole gradient goes to the winner in the lowest column.
             schedule: ``"auto"`` plans the order of work for this graph and CPU; ``"vector"``
                 follows the paper's column vectors.
             other: The name that torch and PyG have for ``x``.
@@ -195,10 +201,14 @@ class SCVTensor(SparseMethods):
                 return repeat(x)
 
         self._check_narrow()
+        if isinstance(x, SCVTensor):
+            self._unsupported()
         checks.check_dense(x, "x")
         if x.dtype not in FLOAT_TYPES:
             raise TypeError(f"x must be float32, float64, bfloat16 or float16 (got {x.dtype})")
         reduce, schedule = checked_reduction(reduce), plan.checked_schedule(schedule)
+        if reduce in ("max", "min"):
+            reduce = f"first_{reduce}"
         graph, dim = self._ref, -2 if x.dim() > 1 else 0
         if x.dim() == 0 or x.size(dim) != graph.cols:
             raise ValueError(
@@ -225,27 +235,38 @@ class SCVTensor(SparseMethods):
     ) -> Any:
         if function in PRODUCTS and args and isinstance(args[0], SCVTensor):
             return args[0].matmul(*args[1:], **(kwargs or {}))
+        if all(each is cls or each is Tensor for each in types):
+            raise TypeError(guise.NOT_EDGES)
         return NotImplemented
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return guise.GUISES.get(guise.asker(), type(self))
+        return getattr(guise.of(self), "kind", type(self))
 
     def __getattr__(self, name: str) -> Any:
-        if name == "dtype" and guise.asker() in guise.GUISES:
-            return None
-        hint = f": {_NOT_EDGES}" if hasattr(Tensor, name) else ""
+        if not name.startswith("_") and hasattr(worn := guise.of(self), name):
+            return getattr(worn, name)
+        hint = guise.NOT_EDGES
         if name.endswith("_") and hasattr(type(self), name[:-1]):
-            hint = f": it never changes, so write adj = adj.{name[:-1]}(...)"
-        raise AttributeError(f"'SCVTensor' object has no attribute '{name}'{hint}")
+            hint = f"it never changes, so write adj = adj.{name[:-1]}(...)"
+        raise AttributeError(f"'SCVTensor' object has no attribute '{name}': {hint}")
 
-    def __getitem__(self, index: Any) -> NoReturn:
-        raise TypeError(_NOT_EDGES)
+    def __getitem__(self, index: Any) -> Tensor:
+        if hasattr(worn := guise.of(self), "__getitem__"):
+            return worn[index]
+        raise TypeError(guise.NOT_EDGES)
+
+    def __len__(self) -> int:
+        raise TypeError(guise.NOT_EDGES)
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length.
 
     def describe_plan(self, width: int, dtype: torch.dtype = torch.float32) -> str:
         """The format that ``adj @ x`` runs on for such features, as in "SCV-Z, height 3, ..."."""
         return self._pattern.planned(width, dtype).details
 
+    @_untraced
     def t(self) -> "SCVTensor":
         graph = SCVTensor(self._ref.matrix.transposed(), self._learned_weight)
         graph._value_shape, graph._wide_values = self._value_shape, self._wide_values
@@ -277,11 +298,27 @@ class SCVTensor(SparseMethods):
         """Repeated edges are added up."""
         return self._to_coo().coalesce().to_sparse_csr()
 
-    def to(self, device: str | torch.device, non_blocking: bool = False) -> "SCVTensor":
-        """Itself, for scripts that move everything to a device. Only the CPU will do."""
-        if torch.device(device).type != "cpu":
-            raise ValueError(f"an SCVTensor lives on the CPU (got device '{device}')")
-        return self
+    def to(self, *args: Any, **kwargs: Any) -> "SCVTensor":
+        """As a tensor's ``to``. Only the CPU will do, and a dtype is that of the values, if any."""
+        dtype = None
+        for each in (*args, *kwargs.values()):
+            device = each.device if isinstance(each, Tensor) else each
+            if type(device) in (str, int, torch.device) and not str(device).startswith("cpu"):
+                raise ValueError(
+                    f"an SCVTensor lives on the CPU (got device '{device}'); move the edges and "
+                    "weights from adj.to_edge_index() instead"
+                )
+            if isinstance(each, (Tensor, torch.dtype)):
+                dtype = getattr(each, "dtype", each)
+        values = None if dtype is None else self._values()
+        if values is None or values.dtype == dtype:
+            return self
+        return self._with_values(values.to(dtype))
+
+    def detach(self) -> "SCVTensor":
+        """With a copy of the values as they are now, which gets no gradient."""
+        values = self._values() if self._learns else None
+        return self if values is None else self._with_values(values.detach())
 
     def cpu(self) -> "SCVTensor":
         return self
@@ -323,15 +360,18 @@ class SCVTensor(SparseMethods):
         wide = self._wide_values
         return self._learned_weight is not None or (wide is not None and wide.requires_grad)
 
+    @_untraced
     def _entries(self) -> Entries:
         return Entries(*self._pattern.indices(), self._values(), self.sparse_sizes())
 
+    @_untraced
     def _with_entries(self, entries: Entries) -> "SCVTensor":
         return self._on_pattern(self._pattern_of(entries), entries.values)
 
     def _with_values(self, values: Tensor | None) -> "SCVTensor":
         return self._on_pattern(self._pattern, values)
 
+    @_untraced
     def _sorted_pattern(self, by_column: bool) -> "SCVTensor":
         def build() -> Matrix:
             given = Entries(*self._pattern.indices(), None, self.sparse_sizes())
@@ -345,6 +385,7 @@ class SCVTensor(SparseMethods):
         row, col, _, shape = entries
         return Pattern.from_indices(row, col, shape, self.height, self.order)
 
+    @_untraced
     def _edge_index(self) -> Tensor:
         row, col = self._pattern.indices()
         edge_index = torch.empty(2, self.nnz, dtype=torch.int64, device="cpu")
@@ -372,7 +413,13 @@ class SCVTensor(SparseMethods):
         if self._learned_weight is not None:
             return self._learned_weight.flatten()
         weights = self._ref.matrix.weights
-        return None if weights is None else weights.in_edge_order().to(weights.dtype, copy=True)
+        return None if weights is None else _copy_of(weights)
+
+    def _format_values(self) -> Tensor:
+        weight = self._weight()
+        if weight is None:
+            return torch.ones(self.nnz, device="cpu")
+        return weight[self._format_array("edge")]
 
     def _format_array(self, name: str) -> Tensor:
         # A copy: the kernels trust the original.
@@ -387,10 +434,11 @@ class SCVTensor(SparseMethods):
 
 
 PRODUCTS = (torch.matmul, torch.mm, torch.spmm, torch.sparse.mm)
-_NOT_EDGES = (
-    "an SCVTensor is a matrix, and only converted layers take it for an edge_index; give other "
-    "code, such as an explainer, the edge_index from adj.to_edge_index()"
-)
+
+
+@_untraced
+def _copy_of(weights: FixedWeights) -> Tensor:
+    return weights.in_edge_order().to(weights.dtype, copy=True)
 
 
 def _reduce_for_a_process(graph: SCVTensor) -> tuple[Any, ...]:

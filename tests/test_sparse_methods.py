@@ -1,5 +1,6 @@
 """The methods that an SCVTensor shares with torch-sparse's SparseTensor."""
 
+import operator
 import pickle
 import random
 
@@ -57,6 +58,41 @@ def test_symmetric(adj):
     assert adj.to_symmetric("max").to_dense().tolist() == [[0, 5, 0], [5, 3, 1], [0, 1, 0]]
     plain = SCVTensor.from_edge_index(EDGES, size=(2, 3)).to_symmetric()
     assert plain.to_dense().tolist() == [[0, 1, 0], [1, 1, 1], [0, 1, 0]]
+
+
+def test_is_symmetric(adj):
+    both = adj.to_symmetric()
+    assert both.is_symmetric() and both.set_value(None).is_symmetric()
+    assert not adj.set_value(None).is_symmetric()
+    assert not both.set_value(torch.arange(5.0), "coo").is_symmetric()
+    assert not SCVTensor.from_edge_index(EDGES[:, :0], size=(2, 3)).is_symmetric()
+
+
+def test_to(adj):
+    for same in (adj.to(None), adj.to("cpu", True), adj.to(device=None), adj.to(torch.float32)):
+        assert same is adj
+    double = torch.float64
+    casts = adj.to(double), adj.to("cpu", double), adj.to(dtype=double), adj.to(WEIGHTS.double())
+    for cast in casts:
+        torch.testing.assert_close(cast.to_edge_index(), (EDGES, WEIGHTS.double()))
+    assert adj.set_value(None).to(double).to_edge_index()[1] is None
+    for device in ("cuda", 0, torch.device("meta"), WEIGHTS.to("meta")):
+        with pytest.raises(ValueError, match=r"on the CPU.*to_edge_index"):
+            adj.to(device)
+
+
+def test_a_cast_keeps_the_gradient_and_detach_drops_it():
+    weight = WEIGHTS.clone().requires_grad_()
+    data = Data(adj_t=SCVTensor.from_edge_index(EDGES, weight))
+    (data.adj_t.to(torch.float64) @ torch.arange(3.0).double()).sum().backward()
+    assert weight.grad.tolist() == EDGES[0].tolist()
+    out = data.detach().adj_t @ torch.ones(3)
+    assert (out.tolist(), out.requires_grad) == ([7, 8, 0], False)
+
+
+def test_an_infinite_value_survives_to_symmetric():
+    adj = SCVTensor.from_edge_index(EDGES[:, :1], torch.tensor([torch.inf]))
+    assert adj.to_symmetric("min").coo()[2].tolist() == [torch.inf] * 2
 
 
 def test_reductions(adj):
@@ -152,6 +188,17 @@ def test_no_entries():
         adj = SCVTensor.from_edge_index(EDGES[:, :0], WEIGHTS[:0], size)
         assert adj.to_symmetric().nnz == 0 and adj.csr()[0].tolist() == [0] * (size[0] + 1)
         assert adj.set_diag().sum(dim=1).tolist() == [1] * size[0]
+
+
+def test_missing_operators_name_the_way_out(adj):
+    both_ways = operator.add, operator.sub, operator.mul, operator.truediv, operator.lt, operator.ge
+    calls = [(each, *pair) for each in both_ways for pair in ((adj, 2), (2, adj), (adj, adj))]
+    calls += [(each, torch.eye(3), adj) for each in (operator.add, operator.matmul)]
+    calls += [(operator.matmul, adj, adj), (operator.setitem, adj, 0, 1), (pow, adj, 2)]
+    for function, *operands in (*calls, (operator.neg, adj), (abs, adj)):
+        with pytest.raises(TypeError, match=r"adj.to_edge_index\(\), or on adj.to_sparse_csr"):
+            function(*operands)
+    assert adj
 
 
 def test_bad_input(adj):
