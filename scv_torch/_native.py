@@ -20,7 +20,6 @@ except ImportError as error:
     ) from error
 
 __all__ = [
-    "LARGE",
     "allocator_like",
     "core",
     "empty",
@@ -33,7 +32,7 @@ __all__ = [
 
 _CPU = torch.device("cpu")
 # From this size a result holds a whole huge page, and its page faults cost more than the pool does.
-LARGE = 4 << 20
+_LARGE = 4 << 20
 
 
 def machine() -> dict[str, Any]:
@@ -77,7 +76,7 @@ def empty(*shape: int, dtype: torch.dtype) -> Tensor:
     """An ordinary tensor. A large one reuses memory or asks for huge pages, because faulting in
     small ones takes longer than most products do."""
     nbytes = math.prod(shape) * dtype.itemsize
-    if nbytes < LARGE:
+    if nbytes < _LARGE:
         return torch.empty(*shape, dtype=dtype, device=_CPU)
     # The profiler is to see every allocation.
     pool = None if is_profiling() else current_pool()
@@ -93,7 +92,7 @@ def empty(*shape: int, dtype: torch.dtype) -> Tensor:
 
 def allocator_like(x: Tensor, shape: tuple[int, int]) -> Callable[[Tensor], Tensor]:
     """The quickest `empty(*shape, dtype=x.dtype)`, given a tensor laid out like `x`."""
-    if shape == x.shape and x.is_contiguous() and x.nbytes < LARGE:
+    if shape == x.shape and x.is_contiguous() and x.nbytes < _LARGE:
         return torch.empty_like
     return lambda x: empty(*shape, dtype=x.dtype)
 

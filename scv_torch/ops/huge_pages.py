@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch._native import LARGE, empty
+from scv_torch._native import empty
 from scv_torch.ops.dispatch import obstacle, register
 
 _threshold_backward = torch.ops.aten.threshold_backward
@@ -41,7 +41,7 @@ _backward_op = register("relu_backward", _backward_kernel, _relu_fake)
 
 def copy(x: Tensor) -> Tensor:
     """`x.clone()`."""
-    if torch.compiler.is_compiling() or obstacle(x) or x.nbytes < LARGE or not x.is_contiguous():
+    if torch.compiler.is_compiling() or obstacle(x) or not x.is_contiguous():
         return x.clone()
     return empty(*x.shape, dtype=x.dtype).copy_(x)
 

@@ -97,13 +97,13 @@ class _AttentionCheck:
             if not self._modes and overrides.has_torch_function == self._check:
                 overrides.has_torch_function = self._original
 
-    def _check(self, values: Iterable[Any], /) -> bool:
+    def _check(self, args: Iterable[Any]) -> bool:
         if is_compiling() or sys._getframe(1).f_code not in _ATTENTION:
-            return self._original(values)
+            return self._original(args)
         modes = function_modes()
         if not modes or not all(isinstance(each, Mode) for each in modes):
-            return self._original(values)
-        return any(_overrides(type(each)) for each in values)
+            return self._original(args)
+        return any(_overrides(type(each)) for each in args)
 
 
 def _overrides(cls: type) -> bool:
