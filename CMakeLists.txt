@@ -23,6 +23,7 @@ find_package(Threads REQUIRED)
 
 add_library(scv STATIC
   csrc/support/buffer.cpp
+  csrc/support/limits.cpp
   csrc/support/parallel.cpp
   csrc/support/system.cpp
   csrc/support/team.cpp

@@ -27,7 +27,7 @@ void copy_indices(const T* from, int64_t stride, int64_t limit, const char* role
                   Buffer<int32_t>& to, int threads) {
   const auto outside = [limit](int64_t index) { return uint64_t(index) >= uint64_t(limit); };
   std::atomic<bool> failed{false};
-  parallel_ranges(to.size(), kLightGrain, threads, [&](int64_t begin, int64_t end) {
+  parallel_ranges(to.size(), light_grain(), threads, [&](int64_t begin, int64_t end) {
     bool bad = false;
     for (int64_t e = begin; e < end; ++e) {
       const int64_t index = from[e * stride];
@@ -74,18 +74,19 @@ EdgeList replace_self_loops(const EdgeList& edges, int64_t loops, int threads) {
   if (loops < 0 || loops > std::min(rows, cols)) {
     throw std::invalid_argument("more self-loops than the graph has nodes");
   }
-  std::vector<int64_t> kept_before(nnz / kLightGrain + 2, 0);
-  parallel_ranges(nnz, kLightGrain, threads, [&](int64_t begin, int64_t end) {
+  const int64_t grain = light_grain();
+  std::vector<int64_t> kept_before(nnz / grain + 2, 0);
+  parallel_ranges(nnz, grain, threads, [&](int64_t begin, int64_t end) {
     int64_t kept = 0;
     for (int64_t e = begin; e < end; ++e) kept += edges.row[e] != edges.col[e];
-    kept_before[begin / kLightGrain + 1] = kept;
+    kept_before[begin / grain + 1] = kept;
   });
   std::partial_sum(kept_before.begin(), kept_before.end(), kept_before.begin());
   const int64_t kept = kept_before.back();
 
   EdgeList result({rows, cols, kept + loops});
-  parallel_ranges(nnz, kLightGrain, threads, [&](int64_t begin, int64_t end) {
-    int64_t to = kept_before[begin / kLightGrain];
+  parallel_ranges(nnz, grain, threads, [&](int64_t begin, int64_t end) {
+    int64_t to = kept_before[begin / grain];
     for (int64_t e = begin; e < end; ++e) {
       if (edges.row[e] == edges.col[e]) continue;
       result.row[to] = edges.row[e];

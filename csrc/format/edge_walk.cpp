@@ -21,7 +21,7 @@ EdgeWalk::EdgeWalk(const EdgeList& edges, Side sorted_by, int threads)
   const RowSorted sorted =
       by_col ? sort_by_row(transpose(edges, threads), threads) : sort_by_row(edges, threads);
   Buffer<int32_t>&major = by_col ? col : row, &minor = by_col ? row : col;
-  parallel_ranges(sorted.filled(), kLightGrain / 4, threads, [&](int64_t begin, int64_t end) {
+  parallel_ranges(sorted.filled(), light_grain(4), threads, [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
       for (int64_t k = sorted.ptr[i]; k < sorted.ptr[i + 1]; ++k) {
         major[k] = sorted.row[i];

@@ -20,11 +20,8 @@ constexpr int kMaxHeight = GroupedLayout::kMaxHeight;
 constexpr int64_t kRowCost = 3;
 // So few empty rows after a row with non-zeros hardly change the cost of its band.
 constexpr int64_t kShortGap = 2;
-// A cheaper band is not worth a task, and a cheaper matrix is not worth waking the threads.
-constexpr int64_t kCheapestBand = 512, kCheapestToShare = 2048;
-
-// A smaller matrix gains less from predictable loops than from writing its rows in order.
-constexpr int64_t kFewestToSort = 1 << 15;
+// A matrix that costs less than this many of the cheapest bands is not worth waking the threads.
+constexpr int64_t kFewestBands = 4;
 
 // The places in the order of rows that a band covers.
 struct Span {
@@ -125,7 +122,7 @@ class BandBuilder {
       }
     }
     if (layout_.tiled) std::stable_sort(pending_.begin(), pending_.end());
-    if (height_ == 1 && rows_.shape.nnz >= kFewestToSort) sort_by_length();
+    if (height_ == 1 && exceeds(rows_.shape.nnz, Limit::kSortedStrips)) sort_by_length();
     return emit(band, band.first + nonzeros, plain);
   }
 
@@ -328,7 +325,8 @@ GroupedLayout::GroupedLayout(const RowSorted& rows, const RowOrder* order, Tilin
   std::iota(own_order.begin(), own_order.end(), 0);
   const std::vector<int32_t>& members = order ? order->at : own_order;
   const int64_t cost = shape.nnz + kRowCost * shape.rows;
-  const int64_t least = cost < kCheapestToShare ? kCheapestToShare : kCheapestBand;
+  const int64_t cheapest = std::max(limit(Limit::kBandCost), kRowCost);
+  const int64_t least = cost < kFewestBands * cheapest ? kFewestBands * cheapest : cheapest;
   const int64_t budget = std::clamp(cost / tiling.bands + 1, least, kMaxGroupsPerBand);
   const std::vector<Span> spans = cut_bands(*this, rows, members.data(), budget);
   cut_gaps(*this, rows, spans, budget);

@@ -11,7 +11,7 @@ namespace {
 // A stable counting sort in which each part of the edge list has its own counters.
 RowSorted counting_sort(const EdgeList& edges, int threads) {
   const int64_t rows = edges.shape.rows, nnz = edges.shape.nnz;
-  const int64_t parts = std::clamp<int64_t>(nnz / std::max(rows, kLightGrain), 1, threads);
+  const int64_t parts = std::clamp<int64_t>(nnz / std::max(rows, light_grain()), 1, threads);
   Buffer<int32_t> cursors(parts * rows);
   const auto for_each_part = [&](const auto& body) {
     parallel_for(parts, threads, [&](int64_t part, int) {

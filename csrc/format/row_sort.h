@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "format/edge_list.h"
+#include "support/limits.h"
 
 namespace scv {
 
@@ -17,6 +18,7 @@ struct RowSorted {
   Shape shape;
   std::vector<int32_t> row, ptr;
   Buffer<Entry> entries;
+  int64_t never_hub = limit(Limit::kHubLength);  // Read once, because loops over rows ask.
 
   int64_t filled() const { return row.size(); }
   int64_t length(int64_t i) const { return ptr[i + 1] - ptr[i]; }
@@ -35,7 +37,7 @@ struct RowSorted {
 
   // A longer row, a hub, is too much for one task. The limit does not depend on the number of
   // threads, so that the order of additions does not either.
-  int64_t hub_length() const { return shape.nnz / 128 > 4096 ? shape.nnz / 128 : 4096; }
+  int64_t hub_length() const { return shape.nnz / 128 > never_hub ? shape.nnz / 128 : never_hub; }
   bool is_hub(int64_t i) const { return length(i) > hub_length(); }
 };
 

@@ -20,7 +20,7 @@ struct PendingTile {
 // A stable radix sort: entries arrive by row, and leave by column and then row.
 void sort_by_column(Entry* entries, int64_t count, int64_t cols) {
   constexpr int kBits = 11, kDigits = 1 << kBits;
-  if (count < kDigits / 8) {
+  if (!exceeds(count, Limit::kRadixEntries)) {
     return std::stable_sort(entries, entries + count,
                             [](Entry a, Entry b) { return a.col < b.col; });
   }

@@ -35,7 +35,7 @@ typedef float Floats __attribute__((vector_size(16)));
 
 Buffer<Point> random_points(int64_t count, int threads) {
   Buffer<Point> points(count);
-  parallel_ranges(count, kLightGrain / 8, threads, [&](int64_t begin, int64_t end) {
+  parallel_ranges(count, light_grain(8), threads, [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
       const Bytes axes = Bytes(Longs{scrambled(2 * i), scrambled(2 * i + 1)}) / 2;
       std::memcpy(&points[i], &axes, sizeof axes);
@@ -185,7 +185,7 @@ std::vector<Site> place_rows(const RowSorted& rows, int rounds, int threads) {
     forth.move_points(from, to);
     if (round == kEarlyRound || round == rounds) {
       const int first = round == rounds ? kAxes : 0;
-      parallel_ranges(sites.size(), kLightGrain / 8, threads, [&](int64_t begin, int64_t end) {
+      parallel_ranges(sites.size(), light_grain(8), threads, [&](int64_t begin, int64_t end) {
         for (Site* site = &sites[begin]; site < &sites[0] + end; ++site) {
           std::memcpy(site->axis + first, &to[rows.row[site->row]], kAxes);
         }

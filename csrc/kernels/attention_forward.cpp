@@ -17,7 +17,7 @@ class AttentionForward : AttentionKernel<T> {
       : Base(args, threads),
         layout_(layout),
         averaged_(args.out.width != args.x.width),
-        output_(args.out, epilogue) {}
+        output_(args.out, epilogue, channels_ % L ? Writes::kUneven : Writes::kInOrder) {}
 
   void run() const {
     const int64_t state = 2 * L + this->group_stride_, per_row = vectors_in<T>(args_.heads) * state;

@@ -17,7 +17,7 @@ void sum_columns(const ColumnSums& args, int threads) {
   // Short blocks are summed in float32, and the blocks in float64.
   constexpr int64_t kBlockRows = 32;
   const int64_t rows = args.a.rows, width = args.a.width, stride = padded<float>(width);
-  const int64_t parts = smaller(threads, rows * width / (4 * kLightGrain) + 1);
+  const int64_t parts = smaller(threads, rows * width / (4 * light_grain()) + 1);
   const Readable<float> a(args.a), b(args.b), centres = padded_row(args.centre, width);
   Buffer<double> totals(2 * parts * stride);
   std::memset(totals.data(), 0, totals.bytes());
@@ -59,7 +59,7 @@ void map_columns(const ColumnMap& args, int threads) {
               *shift = shifts[0];
   const Output<float> output(args.out, {});
   parallel_ranges(
-      args.a.rows, 4 * kLightGrain / width + 1, threads, [&](int64_t begin, int64_t end) {
+      args.a.rows, 4 * light_grain() / width + 1, threads, [&](int64_t begin, int64_t end) {
         for (int64_t row = begin; row < end; ++row) {
           const float *from_a = a[row], *from_b = b.data ? b[row] : nullptr;
           for (int64_t f = 0; f < width; f += L) {

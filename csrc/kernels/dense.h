@@ -3,7 +3,7 @@
 
 #include "kernels/kernels.h"
 #include "kernels/simd.h"
-#include "support/system.h"
+#include "support/limits.h"
 #include "support/parallel.h"
 
 namespace scv::SCV_ISA {
@@ -41,10 +41,7 @@ struct Rows {
 
 inline bool is_ragged(int64_t row_bytes) { return row_bytes % 64 != 0 && 64 % row_bytes != 0; }
 
-inline bool is_distant(int64_t bytes) {
-  static const int64_t near = smaller(cache_bytes(3) / 4, 8 * cache_bytes(2));
-  return bytes > near;
-}
+inline bool is_distant(int64_t bytes) { return exceeds(bytes, Limit::kDistantBytes); }
 
 // Rows over a matrix, together with the copy that they need.
 template <class T>
@@ -82,7 +79,7 @@ Rows<T> slice_of(const Rows<T>& x, int64_t rows, int64_t first, int64_t width, T
   if (!packed) return x.from_column(first);
   const int64_t stride = padded<T>(width);
   constexpr int kBytes = kLanes<T> * sizeof(T);
-  parallel_ranges(rows, kLightGrain / stride + 1, threads, [&](int64_t begin, int64_t end) {
+  parallel_ranges(rows, light_grain(stride), threads, [&](int64_t begin, int64_t end) {
     for (int64_t row = begin; row < end; ++row) {
       if (row + 16 < end) x.from_column(first).prefetch(row + 16, width);
       const T* from = x[row] + first;
@@ -94,6 +91,13 @@ Rows<T> slice_of(const Rows<T>& x, int64_t rows, int64_t first, int64_t width, T
   return {packed, packed, stride, rows, is_distant(rows * stride * sizeof(T)), false};
 }
 
+// How a kernel writes its result.
+enum class Writes {
+  kInOrder,
+  kScattered,  // The rows come out of order.
+  kUneven,     // A write may start or end inside a vector of the row, which no streaming store can.
+};
+
 // Applies an epilogue to finished sums and stores them.
 template <class T>
 class Output {
@@ -101,7 +105,7 @@ class Output {
   using R = Real<T>;
 
   // `sign` undoes the negation by which a minimum is computed as a maximum.
-  Output(const Dense& out, const Epilogue& epilogue, R sign = 1, bool scattered = false)
+  Output(const Dense& out, const Epilogue& epilogue, Writes writes = Writes::kInOrder, R sign = 1)
       : out_(out),
         addend_(epilogue.addend),
         bias_(epilogue.bias),
@@ -110,7 +114,10 @@ class Output {
         addend_scale_(R(epilogue.addend_scale)),
         relu_(epilogue.relu),
         plain_(sign == 1 && !row_scale_ && !addend_.data && !bias_.data && !relu_),
-        streamed_(kCanStream<T> && is_worth_streaming(out, scattered)) {}
+        streamed_(kCanStream<T> && is_worth_streaming(out, writes)),
+        needs_pages_prefetched_(
+            streamed_ && writes == Writes::kScattered &&
+            exceeds(out.rows * out.stride * sizeof(T), Limit::kPageTableBytes)) {}
 
   // Writes `count` <= N * kLanes features of a row, from `column` on.
   template <int N>
@@ -118,8 +125,7 @@ class Output {
     if (!plain_) apply_epilogue(row, column, sum);
     T* to = out_.row<T>(row) + column;
     if constexpr (kCanStream<T>) {
-      // A head of attention may start or end inside a vector, which a streaming store cannot.
-      if (streamed_ && count >= N * kLanes<T> && uintptr_t(to) % kVectorBytes == 0) {
+      if (streamed_) {
         SCV_UNROLL
         for (int v = 0; v < N; ++v) stream(to + v * kLanes<T>, sum[v]);
         return;
@@ -141,9 +147,7 @@ class Output {
 
   // Whether the result is so large that its page table comes from memory too. A streaming store
   // then holds up all that follows it, unless its page was looked up before.
-  bool needs_pages_prefetched() const {
-    return streamed_ && out_.rows * out_.stride * int64_t{sizeof(T)} > int64_t{256} << 20;
-  }
+  bool needs_pages_prefetched() const { return needs_pages_prefetched_; }
   SCV_INLINE void prefetch_page(int64_t row, int64_t column) const {
     __builtin_prefetch(out_.row<T>(row) + column, 0, 0);
   }
@@ -161,14 +165,13 @@ class Output {
   }
 
  private:
-  // A result too large to stay in the cache would only push the features out of it. Rows that
-  // are scattered wait for each line that they replace, so they gain from a smaller size on.
-  static bool is_worth_streaming(const Dense& out, bool scattered) {
-    static const int64_t in_order = cache_bytes(3) / 8, out_of_order = 2 * cache_bytes(2);
-    const int64_t large = scattered ? smaller(in_order, out_of_order) : in_order;
+  // All of a result is streamed or none, since a line that gets both kinds of store is slow.
+  static bool is_worth_streaming(const Dense& out, Writes writes) {
+    const Limit large =
+        writes == Writes::kScattered ? Limit::kScatteredBytes : Limit::kStreamedBytes;
     const int64_t row_bytes = out.width * sizeof(T);
     const bool whole_lines = (uintptr_t(out.data) | row_bytes | out.stride * sizeof(T)) % 64 == 0;
-    return whole_lines && out.rows * row_bytes > large;
+    return whole_lines && writes != Writes::kUneven && exceeds(out.rows * row_bytes, large);
   }
 
   template <int N>
@@ -196,7 +199,7 @@ class Output {
   Readable<T> addend_, bias_;
   const R* row_scale_;
   R sign_, addend_scale_;
-  bool relu_, plain_, streamed_;
+  bool relu_, plain_, streamed_, needs_pages_prefetched_;
 };
 
 // The dot product of two rows that may be read past their end.

@@ -7,8 +7,8 @@
 namespace scv::SCV_ISA {
 namespace {
 
-// The edges x features for which one more thread pays. Each reads every edge, so few of them do.
-constexpr int64_t kWorkPerThread = 1 << 15, kMostThreads = 8;
+// Each thread reads every edge, so few of them pay.
+constexpr int64_t kMostThreads = 8;
 
 int64_t checked_node(int64_t node, int64_t count) {
   if (uint64_t(node) >= uint64_t(count)) throw std::out_of_range("an edge names a missing node");
@@ -74,7 +74,8 @@ void direct_sum(const DirectSum& args, int threads) {
       divide_by_degree<T>(args, args.x, x);
     }
     // The rows are split as torch splits them, so they stay in one core's cache from step to step.
-    const int64_t rows = args.out.rows, worth = args.edges * x.width / kWorkPerThread + 1;
+    const int64_t rows = args.out.rows;
+    const int64_t worth = args.edges * x.width / limit(Limit::kDirectWork) + 1;
     const int64_t parts = smaller(smaller(threads, kMostThreads), worth);
     parallel_for(parts, threads, [&](int64_t part, int) {
       add_along_edges<T>(args, x, args.out, rows * part / parts, rows * (part + 1) / parts);

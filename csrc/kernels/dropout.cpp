@@ -72,7 +72,8 @@ void draw_mask(Twister& twister, double keep, int64_t count, uint16_t* mask) {
 void apply_mask(const uint16_t* mask, float scale, const float* x, float* out, int64_t count,
                 int threads) {
   const Floats factor = broadcast(scale);
-  parallel_ranges(count, 4 * kLightGrain, threads, [=](int64_t begin, int64_t end) {
+  // Each task starts with a word of the mask.
+  parallel_ranges(count, 16 * light_grain(4), threads, [=](int64_t begin, int64_t end) {
     // Multiplied, not selected, so that a dropped infinity becomes NaN as in torch.
     int64_t i = begin;
     for (; i + L <= end; i += L) {

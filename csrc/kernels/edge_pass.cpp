@@ -40,8 +40,8 @@ class EdgePassKernel {
   };
 
   static int64_t edges_per_block(const EdgeProgram& program) {
-    // A product of matrices needs many edges to pay for reading its weights.
-    const int64_t bytes = program.multiplies ? cache_bytes(2) / 4 : cache_bytes(1) / 2;
+    const int64_t bytes =
+        limit(program.multiplies ? Limit::kLinearBlockBytes : Limit::kEdgeBlockBytes);
     const int64_t tiles = bytes / (Block::kTileRows * (program.working_width + 1) * sizeof(T));
     return Block::kTileRows * (tiles < 1 ? 1 : smaller(tiles, 16));
   }

@@ -17,7 +17,8 @@ class GroupedProduct : ProductKernel<T> {
 
  public:
   GroupedProduct(const GroupedLayout& layout, const Product& product, int threads)
-      : Base(product, threads, layout.reordered), layout_(layout) {}
+      : Base(product, threads, layout.reordered ? Writes::kScattered : Writes::kInOrder),
+        layout_(layout) {}
 
   void run() const {
     const int64_t per_group = layout_.height * slice_;

@@ -73,13 +73,13 @@ class ProductKernel {
  protected:
   using R = Real<T>;
 
-  ProductKernel(const Product& product, int threads, bool scattered = false)
+  ProductKernel(const Product& product, int threads, Writes writes = Writes::kInOrder)
       : product_(product),
         threads_(threads),
         slice_(padded<T>(smaller(product.slice, product.x.width))),
         sign_(product.reduce == Reduce::kMin ? -1 : 1),
         weights_(product.values),
-        output_(product.out, product.epilogue, sign_, scattered) {}
+        output_(product.out, product.epilogue, writes, sign_) {}
 
   // Calls sweep(x, first, width), where x holds features [first, first + width).
   template <class Sweep>

@@ -1,7 +1,9 @@
+#include <nanobind/stl/map.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include "python/arrays.h"
+#include "support/limits.h"
 #include "support/system.h"
 
 NB_MODULE(_core, module) {
@@ -16,6 +18,9 @@ NB_MODULE(_core, module) {
   module.def("instruction_set", instruction_set);
   module.def("select_instruction_set", select_instruction_set);
   module.def("prefer_huge_pages", prefer_huge_pages);
+  module.def("limits", limits);
+  module.def("set_limit", set_limit);
+  module.def("take_exceeded_limits", take_exceeded_limits);
   python::bind_dense(module);
   python::bind_format(module);
   python::bind_edges(module);

@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "support/limits.h"
+
 namespace scv {
 
 using TaskFunction = void (*)(const void* context, int64_t task, int worker);
@@ -30,7 +32,9 @@ void parallel_ranges(int64_t count, int64_t grain, int threads, const Body& body
   });
 }
 
-// Items per task for loops that spend a few cycles on each.
-constexpr int64_t kLightGrain = 1 << 14;
+// Items per task for loops that spend a few cycles on each, or `cost` times as many.
+static inline int64_t light_grain(int64_t cost = 1) {
+  return (limit(Limit::kTaskItems) - 1) / cost + 1;
+}
 
 }  // namespace scv

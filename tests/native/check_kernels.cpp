@@ -9,6 +9,7 @@
 
 #include "grouping/grouping.h"
 #include "kernels/kernels.h"
+#include "support/limits.h"
 
 using namespace scv;
 
@@ -34,7 +35,7 @@ class Matrix {
         size_(dtype == DType::kFloat64   ? 8
               : dtype == DType::kFloat32 ? 4
                                          : 2) {
-    const int64_t stride = width + below(3);
+    const int64_t stride = width + one_of({0, 0, 0, 1, 2, 16});
     bytes_ = Buffer<char>(rows ? ((rows - 1) * stride + width) * size_ : 0);
     view = {bytes_.data(), rows, width, stride};
     for (int64_t i = 0; i < bytes_.size() / size_; ++i) {
@@ -161,7 +162,7 @@ void check_product(const Case& c, const Layout& layout, DType dtype) {
   expect_same_edges(c.edges, layout.to_edges(c.threads));
   const auto [rows, cols, nnz] = c.edges.shape;
   const auto reduce = Reduce(below(3));
-  const int64_t width = one_of({1, 3, 16, 47, 129, 150});
+  const int64_t width = one_of({1, 3, 16, 47, 129, 144, 150});
   const Matrix x(dtype, cols, width), out(dtype, rows, width), bias(dtype, 1, width);
   const Matrix values(dtype == DType::kFloat64 ? dtype : DType::kFloat32, 1, nnz);
   const bool weighted = below(2);
@@ -215,7 +216,8 @@ void check_product_gradients(const Case& c, const Layout& layout, const Layout& 
 void check_attention(const Case& c, const Case& transposed) {
   const int64_t rows = c.edges.shape.rows, cols = c.edges.shape.cols, nnz = c.edges.shape.nnz;
   const auto dtype = DType(below(2));
-  const int64_t heads = one_of({1, 3, 17}), channels = one_of({1, 5, 16}), width = heads * channels;
+  const int64_t heads = one_of({1, 3, 4, 17}), channels = one_of({1, 4, 5, 16});
+  const int64_t width = heads * channels;
   const Matrix x(dtype, cols, width), source(dtype, cols, heads), target(dtype, rows, heads);
   const Matrix out(dtype, rows, width), statistics(dtype, rows, 2 * heads), g(dtype, rows, width);
   const Matrix to_x(dtype, cols, width, 0), to_source(dtype, cols, heads, 0),
@@ -279,7 +281,7 @@ void check_direct_sum(const Case& c, bool from_sources) {
 
 void check_linear(int threads) {
   const int64_t rows = one_of({1, 50, 500}), inputs = one_of({1, 19, 70, 151}),
-                outputs = one_of({1, 20, 131, 261});
+                outputs = one_of({1, 20, 48, 131, 261});
   const DType dtype = DType::kFloat32;
   const Matrix x(dtype, rows, inputs, one_of({3, 100})), weight(dtype, outputs, inputs);
   const Matrix out(dtype, rows, outputs), g(dtype, rows, outputs),
@@ -303,6 +305,15 @@ void check_linear(int threads) {
   to_weight.expect_equal(right_weight, "linear's weight gradient");
 }
 
+// Each limit is either as users have it, or so low that small inputs pass it.
+void draw_limits() {
+  static const auto usual = limits();
+  for (const auto& [name, value] : usual) {
+    // A huge page for every small block would take most of the time.
+    set_limit(name, below(3) && name != "huge_page_bytes" ? 1 + below(100) : value);
+  }
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -312,6 +323,7 @@ int main(int argc, char** argv) {
     for (int round = 0; round < rounds; ++round) {
       generator.seed(round);
       try {
+        draw_limits();
         const Case c = random_case();
         check_huge_shapes();
         const auto dtype = DType(below(2) ? 0 : below(4));
