@@ -21,12 +21,19 @@ int64_t typical_cache_bytes(int level) {
 }
 
 // Looks in a library that is already loaded, and in those that it depends on.
-[[maybe_unused]] void* function_in(const char* library, const char* name) {
+void* function_in(const char* library, const char* name) {
   void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD | RTLD_LOCAL);
   return handle ? dlsym(handle, name) : nullptr;
 }
 
 }  // namespace
+
+bool has_sibling(const void* function, const char* name) {
+  Dl_info own, other;
+  if (!dladdr(function, &own)) return false;
+  const void* found = function_in(own.dli_fname, name);
+  return found && dladdr(found, &other) && other.dli_fbase == own.dli_fbase;
+}
 
 #if defined(__linux__)
 

@@ -17,6 +17,9 @@ void prefer_huge_pages(uintptr_t address, size_t bytes);
 // The function that torch's own library calls by this name, or null. It loads nothing.
 void* function_of_torch(const char* name);
 
+// Whether the library that holds `function` also has one of this name.
+bool has_sibling(const void* function, const char* name);
+
 // Whether these bytes are known to lie in the block that holds a started thread's stack and its
 // thread-local variables.
 bool is_in_thread_block(const void* address, size_t bytes);

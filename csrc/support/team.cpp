@@ -30,6 +30,9 @@ struct OpenMP {
   int (*in_parallel)() = find<int()>("omp_in_parallel");
   int (*place_number)() = find<int()>("omp_get_place_num");
   void (*set_threads)(int) = find<void(int)>("omp_set_num_threads");
+  // LLVM's and Intel's runtimes start afresh in a forked child. Only they have this function, but
+  // one of them may be loaded beside the GNU runtime that torch uses.
+  bool survives_fork = has_sibling(reinterpret_cast<void*>(parallel), "__kmpc_fork_call");
 };
 
 const OpenMP* openmp() {
@@ -39,10 +42,10 @@ const OpenMP* openmp() {
   return found ? &runtime : nullptr;
 }
 
-// A thread that has run an OpenMP region, ours or anyone's, keeps its team. The team does not
-// survive fork(), and a child that waits for it hangs. OpenMP cannot be asked whether a thread has
-// one, but libgomp keeps a record of each thread under a thread-specific key, and one word of that
-// points to the team.
+// A thread that has run an OpenMP region, ours or anyone's, keeps its team. libgomp's teams do
+// not survive fork(), and a child that waits for one hangs. OpenMP cannot be asked whether a thread
+// has one, but libgomp keeps a record of each thread under a thread-specific key, and one word of
+// that points to the team.
 struct TeamPointer {
   pthread_key_t key;
   size_t word;
@@ -72,9 +75,9 @@ void* find_team_pointer(void* result) {
   return nullptr;
 }
 
-// With a runtime that works otherwise, the answer is always yes.
-bool may_have_team() {
-  if (!openmp()) return false;
+// With an unknown runtime, the answer is always yes.
+bool may_lose_team() {
+  if (!openmp() || openmp()->survives_fork) return false;
   static const auto pointer = [] {
     std::optional<TeamPointer> found;
     pthread_t thread;
@@ -91,7 +94,7 @@ bool may_have_team() {
 // Only the thread that forks is affected: those that the child starts get teams of their own.
 thread_local bool forks_with_team = false, team_is_lost = false;
 [[maybe_unused]] const int fork_handlers = pthread_atfork(
-    [] { forks_with_team = may_have_team(); }, nullptr, [] { team_is_lost = forks_with_team; });
+    [] { forks_with_team = may_lose_team(); }, nullptr, [] { team_is_lost = forks_with_team; });
 
 void run_on_new_threads(int threads, Work work, void* context) {
   std::vector<std::thread> others;
