@@ -22,6 +22,7 @@ _SLICE_BYTES = 512
 # a partial sum. A tile may be twice the size of L1, because skewed degrees keep its busiest half
 # there. Vectors taller than 1 need longer strips than the first two would leave.
 _TILE_LEVELS = ((2 * _L1, 12), (_L2, 24), (_L3 // 4, 12))
+_MOST_TILES_ACROSS = 1 << 16  # As many as a layout can order.
 # Copying features pays once each is read this often, if the copy is not too large.
 _READS_TO_PACK = 32
 _LARGEST_PACK = 256 << 20
@@ -103,7 +104,7 @@ def plan_groups(problem: Problem, height: int, reordered: bool) -> tuple[Tiling,
         # Graphs that need the last level are large, so all their widths share one layout.
         row_bytes = _SLICE_BYTES if tile_bytes > _L2 else max(slice_bytes, 2 * _CACHE_LINE)
         size = _power_of_two(tile_bytes / row_bytes)
-        if 2 * size < cols and degree * size / cols >= fewest:
+        if 2 * size < cols <= size * _MOST_TILES_ACROSS and degree * size / cols >= fewest:
             awkward = slice_ < width or slice_bytes % _CACHE_LINE > 0 or cols * slice_bytes > _L3
             affordable = reads >= _READS_TO_PACK and cols * slice_bytes <= _LARGEST_PACK
             pack = awkward and affordable and slice_bytes >= _CACHE_LINE // 2

@@ -308,6 +308,15 @@ def test_rows_with_more_columns_in_common_than_grouping_can_count() -> None:
     assert rows.group_rows(rows.own_order(), 2, 1)[1] == 2
 
 
+@pytest.mark.parametrize("cols", [1 << 16, (1 << 16) + 1])
+def test_a_row_that_would_cross_more_tiles_than_a_layout_takes(cols: int) -> None:
+    """As in pooling tens of millions of nodes. Here a tile is one column wide."""
+    adj = SCVTensor.from_edge_index(random_edges(cols, 2 * cols, 1), size=(1, cols))
+    with mock.patch.object(plan, "_TILE_LEVELS", ((1, 1),)):
+        assert (adj @ torch.ones(cols, 1)).item() == 2 * cols
+        assert ("tiles of 1" in adj.describe_plan(1)) == (cols == 1 << 16)
+
+
 @pytest.mark.parametrize("kind", layer_cases.LAYERS)
 def test_layers(kind: str) -> None:
     """With the plans and the memory that layers choose themselves, the pool's included."""

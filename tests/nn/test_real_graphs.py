@@ -4,8 +4,16 @@ import re
 
 import pytest
 import torch
-from helpers import MODELS, assert_fused, assert_same, assert_same_inference, last_runs, twins
-from torch_geometric.nn import GCN
+from helpers import (
+    MODELS,
+    assert_close,
+    assert_fused,
+    assert_same,
+    assert_same_inference,
+    last_runs,
+    twins,
+)
+from torch_geometric.nn import GCN, GATConv
 from torch_geometric.transforms import NormalizeFeatures
 
 from scv_torch import datasets
@@ -43,6 +51,39 @@ def test_both_schedules_match_pyg_in_training(
         plain, converted = twins(model(24, 32, 2, 8, act="tanh"), schedule)
         assert_same(plain, converted, x, data.edge_index, tolerance=1e-3)
         assert all(re.search(ran, line) for line in last_runs(converted))
+
+
+class PapersGAT(torch.nn.Module):
+    def __init__(self, inputs, classes):
+        super().__init__()
+        self.first = GATConv(inputs, 8, heads=8, dropout=0.6)
+        self.last = GATConv(64, classes, dropout=0.6)
+
+    def forward(self, x, edge_index):
+        x = torch.nn.functional.elu(self.first(torch.nn.functional.dropout(x, 0.6), edge_index))
+        return self.last(torch.nn.functional.dropout(x, 0.6), edge_index)
+
+
+@pytest.mark.real_thresholds
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("name", "steps"), [("pubmed", 2), ("computers", 2), ("cnr-2000", 1)])
+def test_training_steps_at_users_thresholds(data_root, name, steps, kind):
+    data = datasets.load(name, data_root, download=False)
+    x, y = torch.randn(data.num_nodes, 16), torch.randint(7, (data.num_nodes,))
+    model = PapersGAT(16, 7) if kind == "gat" else MODELS[kind](16, 32, 2, 7, act="tanh")
+    plain, converted = twins(model)
+    for step in range(steps):
+        sides = []
+        for each in (converted, plain):
+            torch.manual_seed(step)
+            each.zero_grad()
+            out = each(x, data.edge_index)
+            torch.nn.functional.cross_entropy(out, y).backward()
+            torch.optim.SGD(each.parameters(), lr=0.1).step()
+            sides.append((out.detach(), torch.cat([p.grad.flatten() for p in each.parameters()])))
+        for pair in zip(*sides, strict=True):
+            assert_close(*pair, 1e-3)
+        assert_fused(converted)
 
 
 @pytest.fixture(scope="module")

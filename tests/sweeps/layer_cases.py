@@ -74,7 +74,7 @@ def draw(seed: int, result_bytes: int) -> Case:
     # Streaming stores need rows of whole cache lines, so most cases have them.
     multiple, heads, channels = rng.choice([1, 16, 16]), 0, 0
     while not 12 <= heads * channels <= 200 or heads * channels % multiple:
-        heads, channels = rng.randint(1, rng.choice([4, 20])), rng.randint(1, 100)
+        heads, channels = (rng.randint(1, most) for most in rng.choice([(4, 100), (20, 15)]))
     outputs = heads * channels
     inputs = rng.choice([outputs, rng.randint(outputs * 3 // 4, outputs * 4 // 3)])
     dtype = torch.float64 if rng.random() < 0.15 else torch.float32

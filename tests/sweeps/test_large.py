@@ -1,0 +1,28 @@
+"""A few cases of the large sweep, and that it notices a crash."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+
+def run(*arguments: str) -> subprocess.CompletedProcess[str]:
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+
+
+def test_the_first_cases_pass() -> None:
+    result = run("large.py", "--cases", "4")
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.endswith("4 of 4 cases passed\n")
+
+
+def test_a_death_and_an_error_each_fail_their_own_case_only() -> None:
+    # The first signal kills, the second is ignored, and the third does not exist.
+    code = """
+import large, signal
+print(large.sweep(signal.raise_signal, [9, int(signal.SIGWINCH), 999]))
+"""
+    died, raised, failed = run("-c", code).stdout.splitlines()
+    assert died == "FAILED: the process crashed or hung. Repeat it with --case 9"
+    assert "OSError" in raised
+    assert failed == "[9, 999]"
