@@ -19,6 +19,7 @@ _IN_PYTHON = [
     (plan, "_L2", 4 << 10),
     (plan, "_L3", 8 << 10),
     (plan, "_READS_TO_PACK", 2),
+    (plan, "_LARGEST_PACK", 64 << 10),
     (plan, "_MOST_TO_STORE_AGAIN", 0),
     (grouping, "_FEW_NODES", 0),
     (grouping, "_FEWEST_TO_REORDER", 0),

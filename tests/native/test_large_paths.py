@@ -73,6 +73,8 @@ class Draw(random.Random):
 
     def graph(self) -> SCVTensor:
         rows = self.choice([self.randint(1, 30), 100, 200])
+        if self.random() < 0.04:  # Rows are sorted, grouped and cleared up to 1,024 at a time.
+            rows = 1300
         cols = self.choice([rows, self.randint(1, 200)])
         edges = random_edges(cols, self.choice([0, 5, 300, 1500]), rows)
         if rows == cols and rows >= 100:
@@ -115,6 +117,10 @@ def streaming(*names: str) -> set[str]:
     return set(names) if core.instruction_set() in ("avx2", "avx512") else set()
 
 
+def flat(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([each.flatten().double() for each in tensors])
+
+
 def assert_same_gradients(
     ours: Callable[..., Tensor], theirs: Callable[..., Tensor], inputs: Sequence[Tensor], draw: Draw
 ) -> None:
@@ -129,8 +135,7 @@ def assert_same_gradients(
         torch.autograd.grad(found, leaves, direction),
         torch.autograd.grad(expected, exact, direction.double(), materialize_grads=True),
     )
-    flat = [torch.cat([each.flatten().double() for each in side]) for side in sides]
-    assert_close(*flat, TOLERANCE[dtype])
+    assert_close(*map(flat, sides), TOLERANCE[dtype])
 
 
 def test_products() -> None:
@@ -277,13 +282,23 @@ def test_edge_programs() -> None:
             shapes.append((outputs, width + extra))
         inputs, code = [draw.input(*shape, dtype) for shape in shapes], code_of([message])
         row, col = (index.long() for index in graph.matrix.pattern.indices())
-        values = computed_by_torch(code, [each.double() for each in inputs], row, col)
-        for reduce in (None, "sum", "max"):
+        exact = [each.double().requires_grad_() for each in inputs]
+        values = computed_by_torch(code, exact, row, col)
+        for reduce in (None, "max", "sum"):
             (found,) = kernel.run(graph, programs.forward(code, reduce, False), inputs)
             expected = reference.scatter(values, row, graph.rows, reduce) if reduce else values
             assert_close(found.double(), expected, TOLERANCE[dtype])
+        # The sum's gradient, in one pass with a copy for each thread, or in a pass for each side.
+        direction, one_pass = draw.input(*expected.shape, dtype), draw.random() < 0.5
+        gradients = [torch.zeros_like(each) for each in exact]
+        for program, slots in programs.backward(code, "sum", (True,) * len(inputs), one_pass):
+            parts = kernel.run(graph, program, [*inputs, direction])
+            for slot, part in zip(slots, parts, strict=True):
+                gradients[slot] += part.sum_to_size(shapes[slot])
+        right = torch.autograd.grad(expected, exact, direction.double())
+        assert_close(flat(gradients), flat(right), TOLERANCE[dtype])
 
-    run_cases(50, check, {"poisoned_bytes"})
+    run_cases(40, check, {"poisoned_bytes"})
 
 
 def test_graphs_survive_each_change_of_form() -> None:

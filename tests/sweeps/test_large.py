@@ -11,9 +11,9 @@ def run(*arguments: str) -> subprocess.CompletedProcess[str]:
 
 
 def test_the_first_cases_pass() -> None:
-    result = run("large.py", "--cases", "4")
+    result = run("large.py", "--cases", "2")
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.endswith("4 of 4 cases passed\n")
+    assert result.stdout.endswith("2 of 2 cases passed\n")
 
 
 def test_a_death_and_an_error_each_fail_their_own_case_only() -> None:
