@@ -26,7 +26,8 @@ def fuzz(seeds, report=print):
         if verdict.difference:
             counts["differ"] += 1
             small = shrunk(program, _fails_in(verdict.difference.partition(":")[0]))
-            report(f"# Seed {seed}, in {small.dtype}: {judge(small).difference}\n{small.source()}")
+            difference = judge(small).difference or f"only once, {verdict.difference}"
+            report(f"# Seed {seed}, in {small.dtype}: {difference}\n{small.source()}")
     return counts
 
 

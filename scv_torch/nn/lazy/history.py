@@ -118,8 +118,10 @@ class History:
 
     def expose(self, tensor: Tensor) -> None:
         """For a value that fused operations have read, now that it is an ordinary tensor."""
-        tensor.register_hook(id).remove()  # Its hooks may outlive it, so we take their dict.
-        self._exposed.append((weakref.ref(tensor), gradient_hooks_of(tensor)))
+        # Asking for the node renews a view's, without which torch crashes in register_hook.
+        if tensor.grad_fn is not None:
+            tensor.register_hook(id).remove()  # Its hooks may outlive it, so we take their dict.
+            self._exposed.append((weakref.ref(tensor), gradient_hooks_of(tensor)))
 
     def track_edges_to(self, node: Any) -> None:
         """A custom autograd.Function can take a lazy value, and give it a gradient, without one

@@ -97,7 +97,7 @@ _PREPARE = [
     "        each.register_forward_hook(lambda module, inputs, out: keep(out))",
 ]
 _MEANWHILE = [
-    "overwrite(<x|x|attr|w>, '<numpy|data|copy>')",
+    "refill(<x|x|attr|w>, '<numpy|data|copy>')",
     "for at, each in enumerate(kept):\n    hook(f'kept value {{at}}', each)",
     "for each in kept:\n    if each.requires_grad:\n        each.retain_grad()",
 ]

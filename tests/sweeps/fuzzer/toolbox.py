@@ -69,18 +69,18 @@ def shifted(x):
 
 
 class Record:
-    """What one run has shown. `refills` says whether `overwrite` does anything."""
+    """What one run has shown."""
 
-    def __init__(self, dtype, seed, refills=True):
+    def __init__(self, dtype, seed):
         self.seen, self.kept = {}, []
-        self._dtype, self._refills = dtype, refills
+        self._dtype = dtype
         self._random = np.random.default_rng(seed)
 
     def names(self):
         own = ("see", "describe", "hook", "keep", "noise", "edges", "weighed", "slope")
         shared = (Square, Reverse, HalveInPlace, StraightThrough, Tagged)
         return {
-            **{name: getattr(self, name) for name in (*own, "refill", "overwrite", "kept")},
+            **{name: getattr(self, name) for name in (*own, "refill", "kept")},
             **{each.__name__: each for each in (*shared, checkpoint, scatter, softmax)},
             **{each.__name__: each for each in (torch, scv_torch, contextlib)},
             **{"F": F, "nn": torch.nn, "gnn": torch_geometric.nn, "scripted": scripted},
@@ -124,11 +124,6 @@ class Record:
             tensor.detach().numpy()[...] = numbers.numpy()
         else:
             (tensor.data if route == "data" else tensor.detach()).copy_(numbers)
-
-    def overwrite(self, tensor, route):
-        """The same, between the forward and the backward pass."""
-        if self._refills:
-            self.refill(tensor, route)
 
     @staticmethod
     def weighed(tensor):

@@ -25,7 +25,7 @@ _REFUSALS = (
 _LIMITS = {
     small: {"LEAST_WORK": 0, "LEAST_WORK_ON_OWN_PATH": {}},
     segment: {"FEWEST_NUMBERS": 1},
-    dropout: {"FEWEST_ELEMENTS": 1},
+    dropout: {"FEWEST_ELEMENTS": 100},
     scope: {"FEWEST_TO_BORROW": 200},
     dense: {name: 1 for name in vars(dense) if name.startswith(("_FEWEST", "LARGE_INPUT"))},
 }
@@ -53,23 +53,27 @@ def judge(program):
 
 
 def _compared(program, seed):
-    plain, refills = run(program, seed, False), True
-    # Where torch itself reads a buffer after it was refilled, its gradient is not one to match.
-    if "overwrite(" in program.source():
-        unfilled = run(program, seed, False, False)
-        if _difference(plain, unfilled, 0):
-            plain, refills = unfilled, False
-    converted = run(program, seed, True, refills)
+    plain, converted = run(program, seed, False), run(program, seed, True)
     is_fused = "fused" in converted.summary and "in full" not in converted.summary
-    if plain.error is not None and any(each in str(plain.error) for each in _REFUSALS):
-        return Verdict(None, is_fused, True)
     difference = _difference(converted, plain, _TOLERANCES[program.dtype])
+    if difference and _is_no_oracle(program, seed, plain):
+        difference = None
     return Verdict(difference, is_fused, plain.error is not None)
 
 
-def run(program, seed, converts, refills=True):
+def _is_no_oracle(program, seed, plain):
+    """Whether the program overwrites what torch has saved, so that torch refuses the gradient or
+    gives a wrong one. It then changes when torch saves copies."""
+    if plain.error is not None:
+        return any(each in str(plain.error) for each in _REFUSALS)
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        careful = run(program, seed, False)
+    return careful.error is None and bool(_difference(plain, careful, _TOLERANCES[program.dtype]))
+
+
+def run(program, seed, converts):
     dtype = getattr(torch, program.dtype)
-    record, models, error = Record(dtype, seed, refills), [], None
+    record, models, error = Record(dtype, seed), [], None
 
     def convert(model):
         models.append(model.to(dtype))
