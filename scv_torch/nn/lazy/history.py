@@ -8,7 +8,7 @@ The mirror's nodes run torch's own operations, and only when a gradient reaches 
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,26 +18,22 @@ from scv_torch.nn.lazy.hollow import hollow, unseen
 from scv_torch.ops.loans import Loan
 
 
-class _Replay(NamedTuple):
-    inputs: list[Tensor]
-    out: Tensor
-    earlier: list["_Held"]
+class _Replay:
+    """A call as torch has run it, with a graph of its own that begins at `inputs`."""
 
-
-class _Held:
-    """A replay, which lives for as long as a later one or its own node needs it."""
-
-    def __init__(self, replay: _Replay) -> None:
-        self.replay = replay
+    def __init__(self, inputs: list[Tensor], out: Tensor, earlier: list["_Replay"]) -> None:
+        self.inputs, self.out = inputs, out
+        self.earlier = earlier  # Held so that no replay is made twice.
 
 
 class Past:
     """How a lazy value came about. `tensor` is the value as autograd knows it."""
 
-    __slots__ = ("call", "tensor")
+    __slots__ = ("__weakref__", "call", "tensor")
 
     def __init__(self, call: "Call", tensor: Tensor) -> None:
         self.call, self.tensor = call, tensor
+        call.result = weakref.ref(self)
 
     def freeze(self) -> None:
         """Lets go of a tensor that is about to get memory, and with it a future of its own."""
@@ -55,8 +51,9 @@ class Call:
     def __init__(self, function: Callable[..., Tensor], operands: Sequence[Operand]) -> None:
         self._function, self.operands = function, operands
         self.learned = [False] * len(operands)  # Which of them its node has a gradient for.
-        self._latest: Callable[[], _Held | None] = type(None)
-        self._awaited: _Held | None = None
+        self.result: Callable[[], Past | None] = type(None)
+        self._latest: Callable[[], _Replay | None] = type(None)
+        self._awaited: _Replay | None = None  # Until its own node has run.
 
     def inputs(self) -> list[Tensor]:
         """The operands as autograd knows them, for the node that is about to be made."""
@@ -66,9 +63,12 @@ class Call:
 
     def gradients(self, gradient: Tensor) -> list[Tensor | None]:
         """Within a backward pass: each operand's gradient, from that of the result."""
-        create_graph, held = torch.is_grad_enabled(), self._replayed()
-        self._awaited, (inputs, out, _) = None, held.replay
-        if create_graph:  # The gradients then depend on the operands themselves.
+        create_graph, replay = torch.is_grad_enabled(), self._replayed()
+        self._awaited, inputs, out = None, replay.inputs, replay.out
+        if create_graph:  # The gradients then depend on the result or the operands themselves.
+            slope, past = _SLOPES.get(out.grad_fn.name() if out.grad_fn else ""), self.result()
+            if slope is not None and past is not None:
+                return [gradient * slope(_Tie.apply(past.tensor, out.detach()), replay)]
             inputs = [
                 _Tie.apply(operand.tensor, value.detach()) if learned else value
                 for operand, value, learned in zip(self.operands, inputs, self.learned, strict=True)
@@ -78,9 +78,9 @@ class Call:
         found = iter(torch.autograd.grad(out, wanted, gradient, True, create_graph, True, True))
         return [next(found) if learned else None for learned in self.learned]
 
-    def _replayed(self) -> _Held:
-        held = self._latest()
-        if held is None:
+    def _replayed(self) -> _Replay:
+        replay = self._latest()
+        if replay is None:
             if not self.operands:
                 raise RuntimeError(
                     "a gradient reached a fused message by a way that could not be foreseen; "
@@ -90,16 +90,34 @@ class Call:
             for operand, learned in zip(self.operands, self.learned, strict=True):
                 if isinstance(operand, Past):
                     earlier.append(operand.call._replayed())
-                value = earlier[-1].replay.out if isinstance(operand, Past) else operand.tensor
+                value = earlier[-1].out if isinstance(operand, Past) else operand.tensor
                 inputs.append(value.detach().requires_grad_(learned))
-            held = _Held(_Replay(inputs, self._run(inputs), earlier))
-            self._latest = weakref.ref(held)
-            self._awaited = held if any(self.learned) else None
-        return held
+            replay = _Replay(inputs, self._run(inputs), earlier)
+            self._latest = weakref.ref(replay)
+            self._awaited = replay if any(self.learned) else None
+        return replay
 
     def _run(self, inputs: list[Tensor]) -> Tensor:
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
             return self._function(*inputs)
+
+
+def _slope_of_elu(result: Tensor, replay: _Replay) -> Tensor:
+    (slope,) = torch.autograd.grad(replay.out.sum(), replay.inputs, retain_graph=True)
+    return slope + (result - result.detach()) * (replay.inputs[0] <= 0)
+
+
+# The nodes that work from their result, so that a second derivative passes through that.
+_SLOPES: dict[str, Callable[[Tensor, _Replay], Tensor]] = {
+    "SigmoidBackward0": lambda y, _: y * (1 - y),
+    "TanhBackward0": lambda y, _: 1 - y * y,
+    "ExpBackward0": lambda y, _: y,
+    "Expm1Backward0": lambda y, _: y + 1,
+    "SqrtBackward0": lambda y, _: 0.5 / y,
+    "RsqrtBackward0": lambda y, _: -0.5 * y**3,
+    "ReciprocalBackward0": lambda y, _: -y * y,
+    "EluBackward1": _slope_of_elu,
+}
 
 
 class History:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from scv_torch._compat import is_forward_grad_enabled, swap_tensors
+from scv_torch._compat import swap_tensors
 from scv_torch.nn import dense
 from scv_torch.nn.lazy.history import Operand, step
 from scv_torch.nn.lazy.hollow import hollow, unseen
@@ -136,8 +136,7 @@ def gathered(message: Any, function: str | None = None) -> Any:
     value = message._scv_value
     if value is None:
         return unseen(Tensor.as_subclass, message, Tensor)
-    # Inside a Function's forward, forward gradients are off.
-    is_held = not is_forward_grad_enabled() and not torch.is_inference_mode_enabled()
+    is_held = value.recipe.scope.is_in_function()
     _fill(value, function, is_held)
     return value.twin if is_held else message
 

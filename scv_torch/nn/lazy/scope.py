@@ -49,6 +49,7 @@ class Scope:
         self.products, self.watched = products, watched
         self.tracked, self.hooks = torch.is_grad_enabled(), saved_tensor_hooks()
         self.infers, self.history = torch.is_inference_mode_enabled(), History()
+        self._began_outside_function = is_forward_grad_enabled()
         self.edges = 0  # Known from the first gather on.
         self.is_closed = False
         self.messages: list[Callable[[], Any]] = []
@@ -71,6 +72,10 @@ class Scope:
         if torch.is_grad_enabled() == self.tracked:
             return True
         return self.tracked and is_forward_grad_enabled()
+
+    def is_in_function(self) -> bool:
+        """Whether this is the forward of a custom autograd.Function that autograd may follow."""
+        return not is_forward_grad_enabled() and (self.tracked or self._began_outside_function)
 
     def met(self, function: str, expression: Expression) -> None:
         if self.obstacle is None and 2 * expression.width > max(self.widest_gather, WIDEST_SCORE):

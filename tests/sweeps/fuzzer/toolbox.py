@@ -102,7 +102,8 @@ class Record:
                 self.see(f"gradient of {name}", gradient)
                 return gradient * factor
 
-        if tensor.requires_grad:
+        # torch crashes on a view of a tensor that was changed, unless its node is looked up first.
+        if tensor.requires_grad and not tensor.is_leaf:
             tensor.register_hook(on_gradient)
 
     def keep(self, tensor):

@@ -79,7 +79,7 @@ def run(program, seed, converts):
         models.append(model.to(dtype))
         return model.to_scv() if converts else model
 
-    with _as_module(program.source(), record.names()) as module, _at_any_size():
+    with _as_module(program.source(), record.names()) as module, at_any_size():
         torch.manual_seed(seed)
         try:
             module.run(convert)
@@ -104,7 +104,7 @@ def _as_module(source, names):
 
 
 @contextlib.contextmanager
-def _at_any_size():
+def at_any_size():
     with contextlib.ExitStack() as stack:
         for module, limits in _LIMITS.items():
             stack.enter_context(mock.patch.multiple(module, **limits))
