@@ -51,7 +51,6 @@ _SUBCLASSES = (
     "torch._C.DisableTorchFunctionSubclass",
     "torch.Tensor._make_wrapper_subclass",
     "torch.Tensor._version",
-    "torch.utils._pytree.tree_map_only",
 )
 NEEDS = {
     KERNELS: (
@@ -210,7 +209,6 @@ without_functions = _find("torch._C.DisableTorchFunction")  # Nor modes.
 without_dispatch = _find("torch._C._DisableTorchDispatch")
 swap_tensors = _find("torch._C._swap_tensor_impl")  # All but the two Python objects.
 make_wrapper = _find("torch.Tensor._make_wrapper_subclass")
-tree_map_only = _find("torch.utils._pytree.tree_map_only")
 promise = _find("torch._check", bool)  # Tells the compiler a fact about a size.
 version_of: Callable[[Tensor], int] = attrgetter("_version")
 base_of: Callable[[Tensor], Tensor | None] = attrgetter("_base")  # None unless it is a view.

@@ -77,7 +77,7 @@ def empty(*shape: int, dtype: torch.dtype) -> Tensor:
     small ones takes longer than most products do."""
     nbytes = math.prod(shape) * dtype.itemsize
     if nbytes < _LARGE:
-        return torch.empty(*shape, dtype=dtype, device=_CPU)
+        return torch.empty(shape, dtype=dtype, device=_CPU)
     # The profiler is to see every allocation.
     pool = None if is_profiling() else current_pool()
     if pool is not None and (out := pool.take(shape, dtype, nbytes)) is not None:

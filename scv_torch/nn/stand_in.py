@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from scv_torch import guise
-from scv_torch._compat import make_wrapper, tree_map_only, version_of, without_subclasses
+from scv_torch._compat import make_wrapper, version_of, without_subclasses
+from scv_torch.nn.nested import mapped
 from scv_torch.tensor import PRODUCTS, SCVTensor
 
 WITHOUT_STAND_INS = "give this layer the edge_index from adj.to_edge_index()"
@@ -188,7 +189,7 @@ class StandIn(Tensor):
 
 def spelled_out(value: Any) -> Any:
     """With a plain edge_index for every stand-in in it."""
-    return tree_map_only(StandIn, StandIn.edges, value)
+    return mapped(StandIn, StandIn.edges, value)
 
 
 def _is_scale(value: Any) -> bool:

@@ -41,7 +41,7 @@ _backward_op = register("relu_backward", _backward_kernel, _relu_fake)
 
 def copy(x: Tensor) -> Tensor:
     """`x.clone()`."""
-    if torch.compiler.is_compiling() or obstacle(x) or not (x.dim() and x.is_contiguous()):
+    if torch.compiler.is_compiling() or obstacle(x) or not x.is_contiguous():
         return x.clone()
     return empty(*x.shape, dtype=x.dtype).copy_(x)
 

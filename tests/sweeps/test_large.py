@@ -1,13 +1,6 @@
 """A few cases of the large sweep, and that it notices a crash."""
 
-import subprocess
-import sys
-from pathlib import Path
-
-
-def run(*arguments: str) -> subprocess.CompletedProcess[str]:
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+from sweeps.commands import run
 
 
 def test_the_first_cases_pass() -> None:

@@ -96,7 +96,7 @@ def _addmm(result: Tensor, input: Any, mat1: Any, mat2: Any, **_: Any) -> _Produ
 
 
 def _index_select(result: Tensor, input: Any, dim: Any, index: Any) -> observe.Aggregation | None:
-    if not _is_dense(input) or not _is_index(index) or not len(index):
+    if not _is_dense(input) or not input.dim() or not _is_index(index) or not len(index):
         return None
     nodes = input.size(dim)
     return _rows_moved(result, dim, torch.arange(len(index)), index % nodes, nodes, "gather")

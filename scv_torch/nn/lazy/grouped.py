@@ -32,6 +32,15 @@ class _Groups:
         require(self.rows > 0)
         self.along = [-1 if at == self.dim else 1 for at in range(len(shape))]
 
+    @classmethod
+    def for_each_edge(cls, src: Any, index: Any, dim: Any, dim_size: Any) -> "_Groups":
+        """For a result in which the number of groups does not show, so that it can be the nodes'."""
+        groups = cls(src, index, dim, None, dim_size)
+        require(src.is_contiguous())
+        if dim_size is None:
+            groups.rows = max(groups.rows, groups.scope.nodes_of(groups.index))
+        return groups
+
     def reduced(self, values: Tensor, reduce: str) -> Tensor:
         return reduced_with_note(values, self.index, self.rows, reduce)
 
@@ -105,8 +114,7 @@ def _extreme(
 
 @rule(composite.scatter_softmax)
 def _softmax(_: Any, src: Any, index: Any, dim: Any = -1, dim_size: Any = None) -> Tensor:
-    groups = _Groups(src, index, dim, None, dim_size)
-    require(src.is_contiguous())
+    groups = _Groups.for_each_edge(src, index, dim, dim_size)
     powers = (src - groups.spread(groups.largest(src))).exp()
     return powers / groups.spread(groups.reduced(powers, "sum"))
 
@@ -115,8 +123,7 @@ def _softmax(_: Any, src: Any, index: Any, dim: Any = -1, dim_size: Any = None) 
 def _log_softmax(
     _: Any, src: Any, index: Any, dim: Any = -1, eps: Any = 1e-12, dim_size: Any = None
 ) -> Tensor:
-    groups = _Groups(src, index, dim, None, dim_size)
-    require(src.is_contiguous())
+    groups = _Groups.for_each_edge(src, index, dim, dim_size)
     shift, logarithms = _shift_and_logarithms(groups, src, eps)
     return src - groups.spread(shift) - groups.spread(logarithms)
 
@@ -155,4 +162,4 @@ def _std(
 ) -> Tensor:
     groups = _Groups(src, index, dim, out, dim_size)
     squares = groups.reduced((src - groups.spread(groups.reduced(src, "mean"))).square(), "sum")
-    return (squares / ((groups.sizes(squares) - bool(unbiased)).clamp(min=1) + 1e-6)).sqrt()
+    return (squares / ((groups.sizes(squares) - int(bool(unbiased))).clamp(min=1) + 1e-6)).sqrt()

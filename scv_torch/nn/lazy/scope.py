@@ -86,6 +86,11 @@ class Scope:
         identity = _identity(index)
         return identity == self._target or any(known == identity for known, _ in self._ends)
 
+    def nodes_of(self, index: Tensor) -> int:
+        """How many nodes it has gathered from, or zero."""
+        ends = (end for end in self._ends.values() if torch.equal(end.index.tensor, index))
+        return max((end.nodes for end in ends), default=0)
+
     def end(self, index: Tensor, nodes: int) -> End:
         key = _identity(index), nodes
         known = self._ends.get(key)

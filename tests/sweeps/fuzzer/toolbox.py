@@ -94,7 +94,10 @@ class Record:
     def describe(self, name, tensor):
         """All that can be asked without the numbers. A size of one has no stride that matters."""
         steps = [step for step in zip(tensor.shape, tensor.stride(), strict=True) if step[0] > 1]
-        self.see(f"{name}'s form", (tuple(tensor.shape), steps, tensor.dtype, tensor.requires_grad))
+        form = tuple(tensor.shape), steps, tensor.dtype, tensor.requires_grad
+        # How often a checkpoint runs its code again depends on what the operations have saved.
+        if form not in self.seen.get(f"{name}'s form", ()):
+            self.see(f"{name}'s form", form)
 
     def hook(self, name, tensor, factor=1):
         def on_gradient(gradient):
