@@ -215,6 +215,7 @@ base_of: Callable[[Tensor], Tensor | None] = attrgetter("_base")  # None unless 
 gradient_hooks_of: Callable[[Tensor], Any] = (
     attrgetter("_backward_hooks") if _exists("torch.Tensor._backward_hooks") else _assume_so
 )
+set_gradient_hooks = _find("torch.Tensor._backward_hooks.__set__")
 _use_count = _find("torch._C._storage_Use_Count")
 
 segment_reduce = _find("torch._segment_reduce")

@@ -142,3 +142,19 @@ def test_memory_that_torch_hands_out_unasked_is_refused_with_a_way_out():
     with pytest.raises(RuntimeError, match=r"message = message\.to\(message\.device\)"):
         trained(exported(lambda message: message).double().to_scv())
     assert_alike(exported(lambda message: message.to(message.device)))
+
+
+@pytest.mark.parametrize("view", [lambda x: x, lambda x: x.view(EDGES, 2, -1).flatten(1)])
+def test_a_function_that_works_in_place_returns_the_message_itself(view):
+    def body(self, x_i, x_j, attr):
+        self.kept.append(view(self.lin(x_j)))
+        assert Halve.apply(self.kept[-1]) is self.kept[-1]
+        return self.kept[-1] * x_i
+
+    def use(layer):
+        out, seen = layer(*arguments()), []
+        layer.kept[0].register_hook(seen.append)
+        out.sin().sum().backward()
+        return [out, *seen]
+
+    assert_alike(Own(body), use)

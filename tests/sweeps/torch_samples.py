@@ -160,7 +160,9 @@ def function_calls(info):
         for sample in info.sample_inputs("cpu", dtype, requires_grad=learns):
             arguments = (sample.input, *sample.args), sample.kwargs
             variants = [info.op, info.method_variant, info.inplace_variant, info.operator_variant]
-            variants += [_with_out(info.op)] * info.supports_out + [each.op for each in info.aliases]
+            variants += [_with_out(info.op)] * info.supports_out + [
+                each.op for each in info.aliases
+            ]
             for function in filter(None, variants if dtype is torch.float32 else variants[:1]):
                 yield (lambda function=function: (function, ())), arguments, torch.enable_grad
     for mistake in info.error_inputs("cpu") if info.error_inputs_func else ():

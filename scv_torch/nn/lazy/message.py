@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from scv_torch._compat import swap_tensors
+from scv_torch._compat import set_gradient_hooks, swap_tensors
 from scv_torch.nn import dense
 from scv_torch.nn.lazy.history import Operand, step
 from scv_torch.nn.lazy.hollow import hollow, unseen
@@ -71,6 +71,8 @@ class LazyMessage(Tensor):
         kwargs = kwargs or {}
         if function in _QUERIES and (value := lazy_value(args[0])) is not None:
             return unseen(function, value.twin, *args[1:], **kwargs)
+        if function == set_gradient_hooks:  # torch is ending a custom Function, and still holds it.
+            return unseen(function, *args)
         if type(function) not in NATIVE:
             function, kwargs = as_made(function, args, kwargs, sys._getframe(2))
         out = by_rule(function, args, kwargs)
