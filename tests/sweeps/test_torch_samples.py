@@ -2,7 +2,7 @@
 
 from sweeps.commands import run
 
-# Those with a faster step, with arguments that torch drops, or with a path that a mode switches off.
+# Those with a faster step, arguments that torch drops, or a path that a mode switches off.
 NAMES = """
     cat index_select nn.functional.relu nn.functional.linear nn.functional.dropout
     nn.functional.batch_norm nn.functional.l1_loss __getitem__ nn.ReLU nn.TransformerEncoder

@@ -34,7 +34,7 @@ class _Groups:
 
     @classmethod
     def for_each_edge(cls, src: Any, index: Any, dim: Any, dim_size: Any) -> "_Groups":
-        """For a result in which the number of groups does not show, so that it can be the nodes'."""
+        """For a result that does not show the number of groups, which can then be the nodes'."""
         groups = cls(src, index, dim, None, dim_size)
         require(src.is_contiguous())
         if dim_size is None:

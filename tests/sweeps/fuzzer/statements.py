@@ -51,7 +51,8 @@ OVER_EDGES = [
     "{a} - scatter({a}, index, {dim}, size_i, '<sum|mean|max>').index_select({dim}, index)",
     "scv_torch.scatter_<softmax|log_softmax>({a}, index, {dim}<|, dim_size=size_i>)",
     "{a} * scv_torch.scatter_<max|min>({b}, index, {dim})[0].index_select({dim}, index)",
-    "{a} + scv_torch.scatter_<logsumexp|mean|sum|std>({b}, index, {dim}).index_select({dim}, index)",
+    "{a} + scv_torch.scatter_<logsumexp|mean|sum|std>({b}, index, {dim})"
+    ".index_select({dim}, index)",
     "{a} * self.nodes[index]",
 ]
 # What a fast path could mistake for one of the above, or has to make way for.
