@@ -15,7 +15,7 @@ from scv_torch.distributed.attention import attention
 from scv_torch.distributed.block import Block
 from scv_torch.distributed.channel import Channel
 from scv_torch.distributed.product import product
-from scv_torch.nn.backend import GraphBackend
+from scv_torch.nn.paths.backend import GraphBackend
 from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 from scv_torch.ops.product import checked_reduction

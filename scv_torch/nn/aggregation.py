@@ -22,9 +22,9 @@ from scv_torch.nn.lazy.message import LazyMessage, gathered, open_recipe
 from scv_torch.nn.lazy.recipe import Unsupported
 from scv_torch.nn.lazy.reduction import is_product, reduced
 from scv_torch.nn.products import Products, note_kernel, plain_index
-from scv_torch.nn.proof import Claim, difference, noise
-from scv_torch.nn.source import is_stock
 from scv_torch.nn.state import State
+from scv_torch.nn.verify.proof import Claim, difference, noise
+from scv_torch.nn.verify.source import is_stock
 from scv_torch.ops import direct_scatter, observe, segment
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.product import checked_reduction

@@ -18,12 +18,14 @@ from torch_geometric.nn.aggr import DegreeScalerAggregation, MultiAggregation
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._compat import CACHED_EDGES, SET_TEMPLATES, is_ignored_by_script
-from scv_torch.nn import arguments, dense, direct, layer, stack
+from scv_torch.nn import dense, direct, layer
+from scv_torch.nn.adjacency import arguments
 from scv_torch.nn.aggregation import REDUCTIONS, SCVAggregation
-from scv_torch.nn.inspection import gather_claim
 from scv_torch.nn.methods import own_copy, stand_in
+from scv_torch.nn.paths import stack
 from scv_torch.nn.paths.choice import path_base, path_claim
 from scv_torch.nn.state import State
+from scv_torch.nn.verify.inspection import gather_claim
 from scv_torch.storage.plan import checked_schedule
 
 Model = TypeVar("Model", bound=Module)

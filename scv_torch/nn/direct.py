@@ -14,8 +14,8 @@ from torch_geometric.nn import MessagePassing
 from scv_torch._compat import children_of, saved_tensor_hooks, watched_steps
 from scv_torch.nn import dense, small
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.proof import Claim, difference, noise, sample_of
-from scv_torch.nn.source import is_stock
+from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
+from scv_torch.nn.verify.source import is_stock
 from scv_torch.ops.direct_sum import direct_sum
 from scv_torch.ops.dispatch import obstacle
 

@@ -24,14 +24,19 @@ from scv_torch._compat import (
     saved_tensor_hooks,
 )
 from scv_torch.nn import dense, small
+from scv_torch.nn.adjacency.arguments import (
+    call_on_graphs,
+    given_graphs,
+    holds_graph,
+    with_whole_graphs,
+)
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.arguments import call_on_graphs, given_graphs, holds_graph, with_whole_graphs
-from scv_torch.nn.backend import GraphBackend
-from scv_torch.nn.inspection import watched_messages
 from scv_torch.nn.lazy.call import call_lazily, gather_for
+from scv_torch.nn.paths.backend import GraphBackend
 from scv_torch.nn.paths.choice import try_path
 from scv_torch.nn.products import kernels_run
 from scv_torch.nn.propagate import Running, edge_updater, forward_of, propagate, running
+from scv_torch.nn.verify.inspection import watched_messages
 from scv_torch.ops import observe
 from scv_torch.storage.cache import running_call
 from scv_torch.storage.foreign import stored_arrays

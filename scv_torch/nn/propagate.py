@@ -21,14 +21,19 @@ from scv_torch._compat import (
     saved_tensor_hooks,
     wanted_arguments,
 )
+from scv_torch.nn.adjacency.arguments import (
+    given_graphs,
+    holds_graph,
+    signature_of,
+    with_whole_graphs,
+)
+from scv_torch.nn.adjacency.stand_in import WITHOUT_STAND_INS, Given, StandIn
+from scv_torch.nn.adjacency.values import VALUE_NAMES, values_for, warn_of_unused_values
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.arguments import given_graphs, holds_graph, signature_of, with_whole_graphs
 from scv_torch.nn.lazy.call import call_lazily
 from scv_torch.nn.products import given_vectors, note_kernel
-from scv_torch.nn.source import is_stock
 from scv_torch.nn.sparse import SparseProducts
-from scv_torch.nn.stand_in import WITHOUT_STAND_INS, Given, StandIn
-from scv_torch.nn.values import VALUE_NAMES, values_for, warn_of_unused_values
+from scv_torch.nn.verify.source import is_stock
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.storage.cache import SpelledOut, spelled_out_matrix
 from scv_torch.tensor import SCVTensor

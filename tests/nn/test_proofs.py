@@ -27,7 +27,7 @@ from torch_geometric.nn.models.basic_gnn import BasicGNN
 from torch_geometric.utils import _softmax
 
 import scv_torch
-from scv_torch.nn import proof
+from scv_torch.nn.verify import proof
 
 
 def gin():

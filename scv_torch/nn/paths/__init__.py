@@ -4,23 +4,3 @@ Each takes the layer and its forward's arguments, and either returns PyG's resul
 before it has had any effect. They cover the common settings only: whatever they decline runs the
 layer's own forward, which still fuses its messages.
 """
-
-from collections.abc import Callable
-
-from torch_geometric.nn import FastRGCNConv, GATConv, GCNConv, GINConv, RGCNConv, SAGEConv
-
-from scv_torch.nn.paths.common import Outcome
-from scv_torch.nn.paths.gat import run_gat
-from scv_torch.nn.paths.gcn import run_gcn
-from scv_torch.nn.paths.gin import run_gin
-from scv_torch.nn.paths.rgcn import run_rgcn
-from scv_torch.nn.paths.sage import run_sage
-
-PATHS: dict[type, Callable[..., Outcome]] = {
-    GCNConv: run_gcn,
-    SAGEConv: run_sage,
-    GINConv: run_gin,
-    GATConv: run_gat,
-    RGCNConv: run_rgcn,
-    FastRGCNConv: run_rgcn,
-}

@@ -9,11 +9,11 @@ from torch.nn.parameter import is_lazy
 from scv_torch._compat import children_of, is_exporting, parameters_of, saved_tensor_hooks
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.indices import unwatched
-from scv_torch.nn.inspection import CLAIMS, watched_messages
-from scv_torch.nn.paths import PATHS
 from scv_torch.nn.paths.common import Outcome, step_aside
+from scv_torch.nn.paths.table import PATHS
 from scv_torch.nn.paths.trial import SIZES, kind_of, try_against_pyg
-from scv_torch.nn.proof import Claim
+from scv_torch.nn.verify.inspection import CLAIMS, watched_messages
+from scv_torch.nn.verify.proof import Claim
 
 
 def path_base(cls: type) -> type | None:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch_geometric.utils import is_sparse
 
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.backend import graph_obstacle
-from scv_torch.nn.inspection import is_plain, watched_messages
+from scv_torch.nn.paths.backend import graph_obstacle
+from scv_torch.nn.verify.inspection import is_plain, watched_messages
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.huge_pages import copy

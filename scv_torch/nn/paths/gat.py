@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import add_self_loops, is_sparse, remove_self_loops
 
-from scv_torch.nn.backend import GraphBackend, backend_for, sparse_backend
-from scv_torch.nn.inspection import is_plain_linear
+from scv_torch.nn.paths.backend import GraphBackend, backend_for, sparse_backend
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
+from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
 from scv_torch.tensor import SCVTensor

@@ -10,15 +10,15 @@ from torch_geometric.typing import SparseTensor
 from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import CACHED_ADJ_T, CACHED_EDGES, GCN_PATH, OFF
-from scv_torch.nn.backend import (
+from scv_torch.nn.paths.backend import (
     GraphBackend,
     LocalBackend,
     backend_for,
     graph_obstacle,
     sparse_backend,
 )
-from scv_torch.nn.inspection import is_plain_linear
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
+from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear

@@ -9,9 +9,9 @@ from torch.nn import Identity, ReLU, Sequential
 from torch_geometric.nn import MLP
 
 from scv_torch.nn import dense
-from scv_torch.nn.backend import backend_for
-from scv_torch.nn.inspection import is_plain, is_plain_linear
+from scv_torch.nn.paths.backend import backend_for
 from scv_torch.nn.paths.common import Outcome, fits, for_mapping_first, nodes_of, step_aside
+from scv_torch.nn.verify.inspection import is_plain, is_plain_linear
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear

@@ -11,10 +11,10 @@ from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import RGCN_HEURISTIC
 from scv_torch._native import core
-from scv_torch.nn.backend import check_shape
+from scv_torch.nn.adjacency.values import warn_of_unused_values
+from scv_torch.nn.paths.backend import check_shape
 from scv_torch.nn.paths.common import Nodes, Outcome, fits, nodes_of, step_aside
 from scv_torch.nn.products import given_vectors
-from scv_torch.nn.values import warn_of_unused_values
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch.nn.backend import GraphBackend, backend_for
-from scv_torch.nn.inspection import is_plain_linear
+from scv_torch.nn.paths.backend import GraphBackend, backend_for
 from scv_torch.nn.paths.common import (
     UNUSUAL_LINEAR,
     Outcome,
@@ -14,6 +13,7 @@ from scv_torch.nn.paths.common import (
     nodes_of,
     step_aside,
 )
+from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 from scv_torch.ops.linear import linear
 

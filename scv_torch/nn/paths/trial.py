@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.paths import PATHS
-from scv_torch.nn.proof import difference, noise, sample_of
+from scv_torch.nn.paths.table import PATHS
 from scv_torch.nn.state import State
+from scv_torch.nn.verify.proof import difference, noise, sample_of
 
 _WIDTH, _SOURCES, _TARGETS = 4, 7, 6
 # Directed and unsorted, with a repeated edge and a repeated self-loop. Node 4 only sends, node 3

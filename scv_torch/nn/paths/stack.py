@@ -10,8 +10,8 @@ from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._compat import has_hooks
 from scv_torch.nn import dense
-from scv_torch.nn.inspection import is_plain
-from scv_torch.nn.proof import Claim, difference, noise, sample_of
+from scv_torch.nn.verify.inspection import is_plain
+from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import active_transform
 

@@ -7,7 +7,7 @@ from torch.nn import Identity, Module, ReLU, Sequential
 from torch_geometric.nn import MLP, Linear
 
 from scv_torch._compat import INDEX_SELECT, has_hooks, watched_steps
-from scv_torch.nn.proof import Claim, difference, noise, sample_of
+from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
 from scv_torch.ops.dispatch import obstacle
 
 LINEAR_TYPES = (Linear, torch.nn.Linear)

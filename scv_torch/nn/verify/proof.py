@@ -18,7 +18,7 @@ from torch.nn import Module, Parameter
 from torch.overrides import TorchFunctionMode
 
 from scv_torch._compat import watched_calls
-from scv_torch.nn.source import Source
+from scv_torch.nn.verify.source import Source
 from scv_torch.ops.dispatch import active_transform
 
 Sample = TypeVar("Sample", bound=Module)

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import STAND_INS, require
-from scv_torch.nn.backend import check_shape
+from scv_torch.nn.adjacency.stand_in import WITHOUT_STAND_INS, Given, StandIn, spelled_out
+from scv_torch.nn.adjacency.values import VALUE_NAMES, values_for, warn_of_unused_values
 from scv_torch.nn.nested import leaves, mapped
+from scv_torch.nn.paths.backend import check_shape
 from scv_torch.nn.products import given_vectors
-from scv_torch.nn.stand_in import WITHOUT_STAND_INS, Given, StandIn, spelled_out
-from scv_torch.nn.values import VALUE_NAMES, values_for, warn_of_unused_values
 from scv_torch.tensor import SCVTensor
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]

@@ -10,8 +10,8 @@ from torch_geometric import EdgeIndex
 from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import has_product_hooks
+from scv_torch.nn.adjacency.values import warn_of_unused_values
 from scv_torch.nn.products import given_vectors
-from scv_torch.nn.values import warn_of_unused_values
 from scv_torch.ops.attention import attention
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue

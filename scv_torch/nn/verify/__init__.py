@@ -1,0 +1,1 @@
+"""Knowing that the installed PyG does what the code which stands in for it assumes."""
