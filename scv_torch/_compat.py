@@ -34,7 +34,6 @@ FUSED_LAYERS = "fused layers"
 GCN_PATH = "the fused GCN kernel"
 LAZY_MESSAGES = "fused messages"
 STAND_INS = "SCVTensors in a layer's own forward"
-SPARSE_PRODUCTS = "the kernels for torch-sparse's products"
 RECORDING = "recording for the simulator"
 OWN_GROUPS = "freeing a sharded graph's connections with it"
 
@@ -94,7 +93,6 @@ NEEDS = {
         f"{_LAYER}.{LIFT}",
     ),
     STAND_INS: (*_SUBCLASSES, f"{_LAYER}._user_args", f"{_LAYER}._edge_user_args"),
-    SPARSE_PRODUCTS: ("torch._ops.OpOverloadPacket._qualified_op_name",),
     RECORDING: (
         "torch.Tensor._base",
         "torch.nn.Module._call_impl",
@@ -243,8 +241,9 @@ def coo_arrays(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return matrix._indices(), matrix._values()
 
 
-def operator_name(function: object) -> str | None:
-    return getattr(function, "_qualified_op_name", None)
+def count_stored(matrix: Tensor) -> int:
+    """The non-zeros of a sparse tensor in any layout."""
+    return (coo_arrays(matrix)[1] if matrix.is_sparse else matrix.detach().values()).numel()
 
 
 # Modules.

@@ -23,6 +23,7 @@ __all__ = [
     "allocator_like",
     "core",
     "empty",
+    "is_pooled",
     "is_readable",
     "machine",
     "readable_copy",
@@ -70,6 +71,10 @@ def share(tensor: Tensor | None) -> Any:
     ):
         return to_dlpack(tensor)
     return to_dlpack(tensor.contiguous())
+
+
+def is_pooled(nbytes: int) -> bool:
+    return nbytes >= _LARGE
 
 
 def empty(*shape: int, dtype: torch.dtype) -> Tensor:

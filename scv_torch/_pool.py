@@ -14,6 +14,7 @@ from collections import deque
 import torch
 from torch import Tensor, UntypedStorage
 
+from scv_torch import _switches as switches
 from scv_torch._compat import OFF, POOL, has_tensors
 from scv_torch._free_memory import free_bytes
 
@@ -89,17 +90,21 @@ _current: weakref.ref[Pool] | None = None
 
 
 def current_pool() -> Pool | None:
-    return None if _current is None or POOL in OFF else _current()
+    return None if _current is None or _is_off() else _current()
 
 
 def shared_pool() -> Pool:
-    """The one pool. Only converted graphs hold it, so its memory goes with the last of them."""
+    """The one pool. Only converted graphs and modules hold it, so it goes with the last of them."""
     global _current
     pool = current_pool() or Pool()
     _current = weakref.ref(pool)
-    if POOL not in OFF:
+    if not _is_off():
         _let_malloc_keep_small_results()
     return pool
+
+
+def _is_off() -> bool:
+    return POOL in OFF or "pool" in switches.off
 
 
 @functools.cache

@@ -7,8 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from scv_torch._native import core
-from scv_torch.nn import small
-from scv_torch.ops import segment
+from scv_torch.ops import limits
 
 settings.register_profile(
     "seeded",
@@ -32,11 +31,12 @@ def seed():
 
 @pytest.fixture(autouse=True)
 def fast_paths_at_any_size(request, monkeypatch):
-    """Most tests use graphs that would otherwise be left to PyG, and so test nothing."""
-    if not request.node.get_closest_marker("real_thresholds"):
-        monkeypatch.setattr(small, "LEAST_WORK", 0)
-        monkeypatch.setattr(small, "LEAST_WORK_ON_OWN_PATH", {})
-        monkeypatch.setattr(segment, "FEWEST_NUMBERS", 1 << 19)
+    """For tests whose graphs would otherwise be left to PyG."""
+    mark = request.node.get_closest_marker("any_size")
+    if mark and mark.args != (False,):
+        monkeypatch.setattr(limits, "GRAPH_WORK", 0)
+        monkeypatch.setattr(limits, "PATH_WORK", {})
+        monkeypatch.setattr(limits, "SEGMENT_NUMBERS", 1 << 19)
 
 
 @pytest.fixture(scope="session")

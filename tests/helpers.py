@@ -3,9 +3,23 @@
 import copy
 
 import torch
-from torch_geometric.nn import GAT, GCN, GIN, GATConv, GCNConv, GINConv, GraphSAGE, SAGEConv
+from torch_geometric.nn import (
+    GAT,
+    GCN,
+    GIN,
+    GATConv,
+    GCNConv,
+    GINConv,
+    GraphSAGE,
+    MessagePassing,
+    SAGEConv,
+)
 
 import scv_torch
+from scv_torch.nn.record import Way
+from scv_torch.nn.summary import runs_of
+
+_LAYERS_AND_AGGREGATIONS = MessagePassing, scv_torch.SCVAggregation
 
 LAYERS = {
     "gcn": GCNConv,
@@ -115,11 +129,30 @@ def assert_same_second_derivatives(plain, converted, x, *args, tolerance=2e-4):
     assert_close(*sides, tolerance)
 
 
+FUSED = {Way.PATH, Way.PRODUCT, Way.PROGRAM, Way.SPARSE}
+
+
+def _layer_runs(model):
+    runs = [each for each in runs_of(model) if isinstance(each.module, _LAYERS_AND_AGGREGATIONS)]
+    assert runs, "there is no layer"
+    return runs
+
+
 def last_runs(model):
-    return scv_torch.summary(model).splitlines()[1:]
+    """The layers' rows of the summary."""
+    return scv_torch.summary(model).splitlines()[1 : 1 + len(_layer_runs(model))]
+
+
+def ways_of(model):
+    """The kinds of route that any part of it took last."""
+    return {route.way for each in runs_of(model) for route in each.routes or ()}
+
+
+def is_fused(model):
+    """Whether every layer's messages were reduced by a fused kernel, and by nothing else."""
+    ways = [{route.way for route in each.routes or ()} for each in _layer_runs(model)]
+    return all(each & FUSED and Way.TORCH_SCATTER not in each for each in ways)
 
 
 def assert_fused(model):
-    assert all("fused" in line and "scatter" not in line for line in last_runs(model)), (
-        scv_torch.summary(model)
-    )
+    assert is_fused(model), scv_torch.summary(model)

@@ -44,14 +44,14 @@ def run_layers():
 
     import scv_torch
     from scv_torch import _compat
-    from scv_torch.nn import small
+    from scv_torch.ops import limits
 
     def outcome(layer):
         row = scv_torch.summary(layer).splitlines()[1]
         assert "lacks" in row or "fused" in row, row
         return "aside" if "lacks" in row else "fused"
 
-    small.LEAST_WORK, small.LEAST_WORK_ON_OWN_PATH = 0, {}
+    limits.GRAPH_WORK, limits.PATH_WORK = 0, {}
     x, edges = torch.randn(70, 8, requires_grad=True), random_edges(70, 300)
     adj, layers = scv_torch.SCVTensor.from_edge_index(edges, size=(70, 70)), []
     for kind in (GCNConv, SAGEConv, GraphConv):

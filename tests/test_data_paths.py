@@ -17,6 +17,8 @@ from torch_geometric.utils import spmm
 from scv_torch import SCVTensor
 from scv_torch.transforms import ToSCV
 
+pytestmark = pytest.mark.any_size
+
 
 def graph(nodes=20, edges=70, **attributes):
     return Data(torch.randn(nodes, 8), random_edges(nodes, edges), **attributes)

@@ -15,6 +15,8 @@ from scv_torch import SCVTensor
 from scv_torch.loader import NeighborLoader
 from scv_torch.transforms import ToSCV
 
+pytestmark = pytest.mark.any_size
+
 N = 40
 weighted_or_not = pytest.mark.parametrize("weighted", [False, True])
 

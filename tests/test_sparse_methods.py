@@ -14,6 +14,8 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from scv_torch import SCVTensor
 from scv_torch.transforms import ToSCV
 
+pytestmark = pytest.mark.any_size
+
 # Unsorted, with a repeat at (0, 1), a loop at (1, 1), and an empty row.
 EDGES = torch.tensor([[2, 1, 1, 0, 1], [1, 0, 1, 1, 0]])
 WEIGHTS = torch.tensor([1.0, 2, 3, 4, 5])

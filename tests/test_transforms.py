@@ -12,6 +12,8 @@ from torch_geometric.nn import GCN, GraphConv, GraphSAGE, HeteroConv, SAGEConv, 
 from scv_torch import SCVTensor
 from scv_torch.transforms import ToSCV
 
+pytestmark = pytest.mark.any_size
+
 
 def small_graph(nodes):
     edges = 3 * nodes

@@ -61,6 +61,14 @@ void select_instruction_set(const std::string& name) {
   throw std::invalid_argument("this CPU runs " + known + " (got '" + name + "')");
 }
 
+bool is_intel() {
+#if defined(__x86_64__)
+  return __builtin_cpu_is("intel");
+#else
+  return false;
+#endif
+}
+
 const Kernels& kernels() { return *selected.load()->table; }
 
 }  // namespace scv

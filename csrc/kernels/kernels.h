@@ -166,6 +166,7 @@ std::vector<std::string> instruction_sets();
 // The fastest, until another is selected.
 const std::string& instruction_set();
 void select_instruction_set(const std::string& name);
+bool is_intel();
 const Kernels& kernels();
 
 }  // namespace scv

@@ -17,6 +17,7 @@ NB_MODULE(_core, module) {
   module.def("instruction_sets", instruction_sets);
   module.def("instruction_set", instruction_set);
   module.def("select_instruction_set", select_instruction_set);
+  module.def("is_intel", is_intel);
   module.def("prefer_huge_pages", prefer_huge_pages);
   module.def("limits", limits);
   module.def("set_limit", set_limit);

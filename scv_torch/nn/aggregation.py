@@ -15,20 +15,21 @@ from torch_geometric.nn.aggr import (
     SumAggregation,
 )
 
-from scv_torch._compat import has_hooks, is_jit_tracing, saved_tensor_hooks
-from scv_torch.nn import dense, small
-from scv_torch.nn.indices import wide
+from scv_torch._compat import has_hooks, is_jit_tracing
+from scv_torch.nn import mode
+from scv_torch.nn.call import note
 from scv_torch.nn.lazy.message import LazyMessage, gathered, open_recipe
 from scv_torch.nn.lazy.recipe import Unsupported
 from scv_torch.nn.lazy.reduction import is_product, reduced
-from scv_torch.nn.products import Products, note_kernel, plain_index
+from scv_torch.nn.products import Products, plain_index
+from scv_torch.nn.record import Route, Way
+from scv_torch.nn.rules.indices import wide
 from scv_torch.nn.state import State
 from scv_torch.nn.verify.proof import Claim, difference, noise
 from scv_torch.nn.verify.source import is_stock
-from scv_torch.ops import direct_scatter, observe, segment
+from scv_torch.ops import limits
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.product import checked_reduction
-from scv_torch.ops.segment import is_worth_converting
 from scv_torch.storage.checks import INDEX_TYPES, checked_lengths
 from scv_torch.storage.plan import checked_schedule
 
@@ -39,8 +40,6 @@ REDUCTIONS = {
     MaxAggregation: "max",
     MinAggregation: "min",
 }
-_FEW_MESSAGES = "PyG's scatter, because the messages are few or narrow"
-_DIRECTLY = "one native pass over the index, because the messages are few"
 
 
 class SCVAggregation(Aggregation):
@@ -81,7 +80,7 @@ class SCVAggregation(Aggregation):
         # On a few messages, the five calls on the way to the scatter take a good part of its time.
         # Leaving them out pays for what a converted layer spends on finding that it is small.
         if not is_dynamo_compiling() and type(x) is type(index) is Tensor and ptr is None:
-            few = x.is_cpu and not is_jit_tracing() and x.numel() < segment.FEWEST_NUMBERS
+            few = x.is_cpu and not is_jit_tracing() and x.numel() < limits.SEGMENT_NUMBERS
             if few and type(dim_size) is type(dim) is int and not kwargs and self.only_forwards():
                 try:
                     return self._reduce_few(x, index, dim_size, dim)
@@ -130,40 +129,28 @@ class SCVAggregation(Aggregation):
         assert dim_size is not None  # Aggregation.__call__ fills it in.
         out = None
         if reason := self.doubt():
-            note = f"PyG's scatter, because {reason}"
+            ran = Route(Way.TORCH_SCATTER, reason=reason)
         else:
             if index is None and ptr is not None and not obstacle(ptr):
                 x, index = _segments_of(x, plain_index(ptr), dim)
                 ptr = None
-            out, note = dense.run(False, self._run, x, plain_index(index), dim_size, dim % x.dim())
+            out, ran = mode.off(self._run, x, plain_index(index), dim_size, dim % x.dim())
         if out is None:
             out = self._left_to_pyg(gathered(x), index, ptr, dim_size, dim)
-        self._report(note)
+        self._report(ran)
         return out
 
     def _reduce_few(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor:
-        out = None
-        if direct_scatter.pays(x):
-            out = dense.run(False, self._reduced_directly, x, index, rows, dim)
-        if out is None:
-            self._report(_FEW_MESSAGES)
-            return self._left_to_pyg(x, index, None, rows, dim)
-        self._report(_DIRECTLY)
-        if (layer := small.running_layer.get()) is not None:
-            layer._scv.last_run = small.NOTE_WITH_DIRECT_SCATTER
-        return out
+        if not -x.dim() <= dim < x.dim():
+            raise ValueError
+        reduce, products = self.reduction, Products(self._scv.graphs, "auto")
+        out, ran = mode.off(products.reduced, x, index, rows, dim % x.dim(), reduce, self.doubt)
+        self._report(ran)
+        return self._left_to_pyg(x, index, None, rows, dim) if out is None else out
 
-    def _reduced_directly(self, x: Tensor, index: Tensor, rows: int, dim: int) -> Tensor | None:
-        # A checkpoint must save the same tensors twice, and a hook may leave its rerun to PyG.
-        if self.reduction not in ("sum", "mean") or observe.observers or saved_tensor_hooks():
-            return None
-        if not direct_scatter.takes(x, index, dim) or self.doubt():
-            return None
-        return direct_scatter.direct_scatter(x, index, self.reduction == "mean", rows)
-
-    def _report(self, note: str) -> None:
-        self._scv.last_run = note
-        note_kernel(note)
+    def _report(self, ran: Route) -> None:
+        self._scv.last_run = (ran,)
+        note(ran)
 
     def _left_to_pyg(
         self, x: Tensor, index: Tensor | None, ptr: Tensor | None, dim_size: int | None, dim: int
@@ -183,8 +170,8 @@ class SCVAggregation(Aggregation):
 
     def _run(
         self, x: Tensor, index: Tensor | None, rows: int, dim: int
-    ) -> tuple[Tensor | None, str]:
-        """The result and the kernel that made it, or None and why PyG is to make it."""
+    ) -> tuple[Tensor | None, Route]:
+        """The result, or None if PyG is to make it."""
         products = Products(self._scv.graphs, self.schedule)
         lazy = isinstance(x, LazyMessage)
         reason = obstacle(None if lazy else x, index)
@@ -193,17 +180,13 @@ class SCVAggregation(Aggregation):
         if not reason and not _is_index(index, x.size(dim)):
             reason = "the index does not name one target per message"
         if reason or index is None:
-            return None, f"PyG's scatter, because {reason}"
+            return None, Route(Way.TORCH_SCATTER, reason=reason or "")
         with contextlib.suppress(Unsupported):
             recipe = open_recipe(x)
             # An edge program has an order of its own.
             if recipe.form.dim == dim and (self.schedule == "auto" or is_product(recipe)):
                 return reduced(x, index, rows, self.reduction, products)
-        x = gathered(x)
-        if self.schedule == "auto" and not is_worth_converting(x, dim):
-            return None, _FEW_MESSAGES
-        graph = products.graph(index, None, (rows, len(index)))
-        return products.run("segment kernel", graph, x, dim, self.reduction)
+        return products.reduced(gathered(x), index, rows, dim, self.reduction)
 
 
 # What a call passes through on its way to `_aggregate`, unless it was patched before the import.
@@ -228,7 +211,8 @@ def _try_against_pyg(cls: type, settings: dict[str, Any], call: None) -> str | N
     # Unsorted, with empty groups, and with ties within the first group.
     x, index = noise(5, 3), torch.tensor([3, 0, 3, 1, 3, 0, 0], device="cpu")
     rows, ours = [0, 1, 2, 3, 4, 1, 1], Products(State().graphs, "auto")
-    out, _ = ours.run("", ours.graph(index, None, (5, len(index))), x[rows], 0, REDUCTIONS[cls])
+    graph = ours.graph(index, None, (5, len(index)))
+    out, _ = ours.run(Way.SEGMENT, graph, x[rows], 0, REDUCTIONS[cls])
     return difference(out, cls()(x[rows], index, dim_size=5), [x], cls.__name__)
 
 

@@ -12,14 +12,16 @@ from torch import Tensor, float32, float64, int64, is_grad_enabled
 from torch_geometric.nn import MessagePassing
 
 from scv_torch._compat import children_of, saved_tensor_hooks, watched_steps
-from scv_torch.nn import dense, small
+from scv_torch.nn import mode, route
 from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.call import note
+from scv_torch.nn.record import Route, Way
 from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
 from scv_torch.nn.verify.source import is_stock
 from scv_torch.ops.direct_sum import direct_sum
 from scv_torch.ops.dispatch import obstacle
 
-NOTE = "summed straight from edge_index: the graph is too small to be worth converting"
+_SUMMED = Route(Way.DIRECT_SUM)
 _WEIGHT_NAMES = ("edge_weight", "norm")
 _KEYWORDS = frozenset(("x", "size", *_WEIGHT_NAMES))
 
@@ -35,11 +37,11 @@ def claim(converted: Any) -> Claim | None:
     return Claim(converted, _try_against_pyg, ("propagate",))
 
 
-def propagate(layer: Any, /, *args: Any, **kwargs: Any) -> Any:
+def propagate(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if len(args) == 1 and kwargs.get("size") is None and kwargs.keys() <= _KEYWORDS:
-        out = dense.run(False, _summed, layer, args[0], kwargs)
+        out = mode.off(_summed, layer, args[0], kwargs)
         if out is not None:
-            layer._scv.last_run = NOTE
+            note(_SUMMED)
             return out
     return layer._scv_original.propagate(layer, *args, **kwargs)
 
@@ -73,7 +75,7 @@ def _fit(edge_index: Tensor, source: Tensor, target: Tensor, weight: Tensor | No
         return False
     if len(edges) != 2 or edges[0] != 2 or edge_index.dtype is not int64:
         return False
-    if not 0 < max(edges[1], shape[0], target.size(0)) * shape[1] < 2 * small.LEAST_WORK:
+    if not route.sums_directly(edges[1], max(shape[0], target.size(0)), shape[1]):
         return False
     if weight is None:
         return True

@@ -1,8 +1,4 @@
-"""What a converted message-passing layer does when it is called.
-
-Unless the call is small, it tries its hand-written path, if it has one, and then its own forward
-with lazy messages.
-"""
+"""What a converted message-passing layer does when called: the route that nn/route.py chose."""
 
 import functools
 from typing import Any
@@ -12,84 +8,65 @@ from torch import Tensor
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import is_sparse
 
-from scv_torch._compat import (
-    HOOKS_ARE_KNOWN,
-    INDEX_SELECT,
-    KERNELS,
-    LAZY_MESSAGES,
-    LIFT,
-    OFF,
-    children_of,
-    has_hooks,
-    saved_tensor_hooks,
-)
-from scv_torch.nn import dense, small
-from scv_torch.nn.adjacency.arguments import (
-    call_on_graphs,
-    given_graphs,
-    holds_graph,
-    with_whole_graphs,
-)
+from scv_torch._compat import INDEX_SELECT, LAZY_MESSAGES, LIFT, OFF, saved_tensor_hooks
+from scv_torch.nn import mode, route
+from scv_torch.nn.adjacency.arguments import call_on_graphs, holds_graph, with_whole_graphs
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.lazy.call import call_lazily, gather_for
+from scv_torch.nn.call import current, under
+from scv_torch.nn.lazy.lifetime import computed
+from scv_torch.nn.lazy.operands import lazy_gather
+from scv_torch.nn.lazy.recipe import Unsupported
+from scv_torch.nn.paths.attempt import try_path
 from scv_torch.nn.paths.backend import GraphBackend
-from scv_torch.nn.paths.choice import try_path
-from scv_torch.nn.products import kernels_run
-from scv_torch.nn.propagate import Running, edge_updater, forward_of, propagate, running
-from scv_torch.nn.verify.inspection import watched_messages
+from scv_torch.nn.products import plain_index
+from scv_torch.nn.propagate import edge_updater, forward_of, propagate
+from scv_torch.nn.record import INCIDENTAL, Route, Way
+from scv_torch.nn.rules.indices import is_narrow
+from scv_torch.nn.state import Converted
+from scv_torch.nn.watch import watched, with_lazy_messages
 from scv_torch.ops import observe
-from scv_torch.storage.cache import running_call
 from scv_torch.storage.foreign import stored_arrays
+
+Args, Kwargs = tuple[Any, ...], dict[str, Any]
+_SMALL, _COMPILED = Route(Way.SMALL), (Route(Way.COMPILER),)
 
 
 def forward(
-    layer: Any,
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-    relu: bool = False,
-    eager: bool = False,
+    layer: Converted, args: Args, kwargs: Kwargs, relu: bool = False, eager: bool = False
 ) -> Any:
-    if dense.is_on():  # Every look at a tensor would go through the mode of the module around us.
-        return dense.run(False, forward, layer, args, kwargs, relu, eager)
+    if mode.is_on():  # Every look at a tensor would go through the rules of the code around us.
+        return mode.off(_forward_from_watched_code, layer, args, kwargs, relu, eager)
     inputs = (*args, *kwargs.values())
     if observe.observers and observe.is_news(layer):
         return observe.within(layer, inputs, forward, layer, args, kwargs, relu, eager)
-    if not eager and (largest := small.largest_if_small(layer, inputs)):
-        layer._scv.last_run = small.NOTE
-        # A layer around this one has to learn that its SCVTensor was not passed on.
-        token = small.running_layer.set(None if given_graphs.get() else layer)
-        try:
-            if largest < dense.LARGE_INPUT:
-                out = layer._scv_original.forward(layer, *args, **kwargs)
-            else:
-                out = _own_forward(layer, args, kwargs)
-        finally:
-            small.running_layer.reset(token)
+    choice = route.for_layer(layer, inputs)
+    if choice.way is Way.SMALL:
+        out = _forward_small(layer, args, kwargs, choice.watches or is_narrow(inputs))
         return torch.relu(out) if relu else out
     if not eager and any(map(is_sparse, inputs)):
         return _forward_eagerly(layer, args, kwargs, relu, eager=True)
-    has_graphs = holds_graph(inputs)
+    has_graphs, reason = holds_graph(inputs), choice.reason
     if has_graphs:
         args, kwargs = with_whole_graphs(args, kwargs)
-    reason = None
-    if layer._scv_path_base is not None:
-        out, reason = try_path(layer, args, kwargs, relu)
+    if choice.way is Way.PATH:
+        out, ran = try_path(layer, args, kwargs, relu)
         if out is not None:
-            layer._scv.last_run = reason
+            layer._scv.last_run = (ran,)
             return out
+        reason = ran.reason
     if any(isinstance(each, GraphBackend) for each in (*args, *kwargs.values())):
         raise NotImplementedError(
             f"{type(layer).__name__} cannot run on a distributed graph: "
             f"{reason or 'only GCNConv, SAGEConv, GINConv and GATConv can'}"
         )
     if has_graphs:
-        run = functools.partial(_forward_lazily, layer, reason=reason)
+        run = functools.partial(_own_forward, layer, reason=reason)
         out = call_on_graphs(layer, run, args, kwargs)
     elif torch.compiler.is_compiling():
-        layer._scv.last_run = "PyG's path, left to torch.compile"
+        layer._scv.last_run = _COMPILED
         out = layer._scv_original.forward(layer, *args, **kwargs)
     else:
-        out = _forward_lazily(layer, args, kwargs, reason)
+        out = _own_forward(layer, args, kwargs, reason)
     return torch.relu(out) if relu else out
 
 
@@ -97,15 +74,52 @@ def forward(
 _forward_eagerly = torch.compiler.disable(forward)
 
 
-def index_select(layer: Any, source: Tensor, index: Tensor) -> Tensor:
+def _forward_from_watched_code(layer: Converted, args: Args, kwargs: Kwargs, *flags: bool) -> Any:
+    return forward(layer, *computed(current(), (args, kwargs)), *flags)
+
+
+def _forward_small(layer: Converted, args: Args, kwargs: Kwargs, watches: bool) -> Any:
+    call, function = current().inner(layer, Way.SMALL), layer._scv_original.forward
+    call.routes[_SMALL], layer._scv.last_run = None, call.routes
+    if watches or call.has_lenders:
+        return under(call, watched, function, layer, *args, **kwargs)
+    return under(call, function, layer, *args, **kwargs)
+
+
+@torch.compiler.disable
+def _own_forward(layer: Converted, args: Args, kwargs: Kwargs, reason: str | None) -> Any:
+    inputs = (*args, *kwargs.values())
+    _warn_off_cpu(layer, inputs)
+    choice = route.for_own_forward(layer, inputs)
+    call = current().inner(layer, choice.way, saved_tensor_hooks())
+    run = functools.partial(layer._scv_original.forward, layer, *args, **kwargs)
+    # A user's may call super().propagate, which is not ours.
+    if choice.way is Way.LAZY and route.has_users_forward(layer):
+        out = under(call, with_lazy_messages, layer, None, True, run)
+    elif choice.watches or call.has_lenders or is_narrow(inputs):
+        out = under(call, watched, run)
+    else:
+        out = under(call, run)
+
+    reason, routes = reason or choice.reason, list(call.routes)
+    if all(each.way in INCIDENTAL for each in routes):
+        routes, reason = [*routes, Route(Way.PYG)], reason or _why_not_aggregated(layer)
+    layer._scv.last_run = [*routes, Route(Way.ASIDE, reason=reason)] if reason else routes
+    return out
+
+
+def index_select(layer: Converted, source: Tensor, index: Tensor) -> Tensor:
     """Replaces MessagePassing._index_select, through which PyG makes every x_j and x_i."""
-    message = gather_for(layer, source, index)
-    if message is None:
-        return getattr(layer._scv_original, INDEX_SELECT)(layer, source, index)
-    return message
+    call = None if torch.compiler.is_dynamo_compiling() else current()
+    if call is not None and call.scope is not None and call.module is layer:
+        try:
+            return mode.off(lazy_gather, call.scope, source, layer.node_dim, plain_index(index))
+        except Unsupported:
+            pass
+    return getattr(layer._scv_original, INDEX_SELECT)(layer, source, index)
 
 
-def lift(layer: Any, source: Tensor, edge_index: Any, dim: int) -> Tensor:
+def lift(layer: Converted, source: Tensor, edge_index: Any, dim: int) -> Tensor:
     """Replaces MessagePassing._lift, which bypasses _index_select for a sparse adj_t. PyG uses it
     for layers whose propagate it cannot generate."""
     original = getattr(layer._scv_original, LIFT)
@@ -120,52 +134,7 @@ def lift(layer: Any, source: Tensor, edge_index: Any, dim: int) -> Tensor:
     return original(layer, source, edge_index, dim)
 
 
-@torch.compiler.disable
-def _forward_lazily(
-    layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], reason: str | None
-) -> Any:
-    _warn_off_cpu(layer, (*args, *kwargs.values()))
-    hooks = saved_tensor_hooks()
-    watched = watched_messages(layer) or _why_never_lazy(hooks)
-    lazy = not watched and _takes_lazy_messages(layer.aggr_module)
-    kernels: list[str] = []
-    token = running.set(Running(layer, hooks, lazy, kernels))
-    kernels_token = kernels_run.set(kernels)
-    call_token = running_call.set(object())
-    try:
-        if lazy and _is_users(layer):  # It may call super().propagate, which is not ours.
-            out = call_lazily(layer, None, True, lambda: _own_forward(layer, args, kwargs))
-        else:
-            out = _own_forward(layer, args, kwargs)
-    finally:
-        running.reset(token)
-        kernels_run.reset(kernels_token)
-        running_call.reset(call_token)
-
-    reason = reason or watched
-    ran = "; ".join(dict.fromkeys(kernels))
-    if not ran:
-        ran, reason = "PyG's path", reason or _why_not_aggregated(layer)
-    layer._scv.last_run = ran if not reason or reason in ran else f"{ran}: {reason}"
-    return out
-
-
-def _own_forward(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    if _has_dense_steps(layer) and dense.is_large((*args, *kwargs.values())):
-        return dense.run(True, layer._scv_original.forward, layer, *args, **kwargs)
-    return layer._scv_original.forward(layer, *args, **kwargs)
-
-
-def _has_dense_steps(layer: Any) -> bool:
-    """PyG's layers have them in modules beside their aggregation, or under the name `dropout`."""
-    return len(children_of(layer)) > 1 or bool(layer.__dict__.get("dropout")) or _is_users(layer)
-
-
-def _is_users(layer: Any) -> bool:
-    return not layer._scv_original.forward.__module__.startswith("torch_geometric.")
-
-
-def _why_not_aggregated(layer: Any) -> str:
+def _why_not_aggregated(layer: Converted) -> str:
     if isinstance(layer.aggr_module, SCVAggregation):
         return (
             "its own aggregate or message_and_aggregate ran instead of the aggregation; call "
@@ -174,24 +143,18 @@ def _why_not_aggregated(layer: Any) -> str:
     return f"there is no kernel for its aggregation, {type(layer.aggr_module).__name__}"
 
 
-def _why_never_lazy(hooks: Any) -> str | None:
-    if hooks and not HOOKS_ARE_KNOWN:
-        return "this release of torch cannot fuse messages under a checkpoint or saved-tensor hooks"
-    return OFF.get(LAZY_MESSAGES) or OFF.get(KERNELS)
-
-
-def _takes_lazy_messages(aggregation: Any) -> bool:
-    return aggregation is None or not any(map(has_hooks, aggregation.modules()))
-
-
-def _warn_off_cpu(layer: Any, inputs: tuple[Any, ...]) -> None:
+def _warn_off_cpu(layer: Converted, inputs: Args) -> None:
     if any(isinstance(each, Tensor) and not each.is_cpu for each in inputs):
         layer._scv.warn_once(
             "scv_torch has kernels for the CPU only; other devices take PyG's path"
         )
 
 
+def _spread(method: Any) -> Any:
+    return lambda layer, args, kwargs: method(layer, *args, **kwargs)
+
+
 # The methods of MessagePassing that a converted layer's class replaces, besides forward.
 OVERRIDES: dict[str, Any] = {"propagate": propagate, "edge_updater": edge_updater}
 if LAZY_MESSAGES not in OFF:
-    OVERRIDES |= {INDEX_SELECT: index_select, LIFT: lift}
+    OVERRIDES |= {INDEX_SELECT: _spread(index_select), LIFT: _spread(lift)}

@@ -13,62 +13,28 @@ from typing import Any
 
 import torch
 
-from scv_torch.nn import direct, indices, small
-
-# What follows the last return only keeps the original's free variables in the closure.
+# What follows the return only keeps the original's free variables in the closure.
 _TEMPLATE = """
-def enclose({helpers}, {free}):
-    def {name}(self, *args, **kwargs):
-        if {guarded} and _scv_is_narrow(args, kwargs):
-            return _scv_widened(_scv_run, self, args, kwargs)
-        if {skips}:
-            return {in_small_call}(self, *args, **kwargs)
-        return _scv_run(self, {arguments})
+def enclose(_scv_run, {free}):
+    def {name}(self, /, *args, **kwargs):
+        return _scv_run(self, args, kwargs{extra})
         [{free}]
     return {name}
 """
-# The steps of a small call skip the lazy messages. Their test is written out, because a further
-# call of a Python function would show in the time of such a layer.
-_IN_SMALL_CALL = "not _scv_is_compiling() and _scv_small_layer() is self"
-_ON_PLAIN_EDGES = " and args and type(args[0]) is _scv_tensor"
-_HELPERS = {
-    "_scv_is_compiling": torch.compiler.is_dynamo_compiling,
-    "_scv_small_layer": small.running_layer.get,
-    "_scv_tensor": torch.Tensor,
-    "_scv_is_narrow": indices.is_narrow,
-    "_scv_direct": direct.propagate,
-}
-_WIDENED = {
-    "forward": indices.widened_forward,
-    "propagate": indices.widened_graph_method,
-    "edge_updater": indices.widened_graph_method,
-}
 
 
-def stand_in(
-    cls: type, name: str, run: Callable[..., Any], may_be_traced: bool, may_sum: bool
+def replacement(
+    cls: type, name: str, run: Callable[..., Any], is_told_name: bool, may_be_traced: bool
 ) -> Any:
-    """The method that calls `run(module, *args, **kwargs)`; for forward, `run(module, args,
-    kwargs)`. It has code of its own, because torch.compile counts compilations by code object.
-    `may_sum` marks a propagate that may be a direct sum."""
+    """The method that calls `run(module, args, kwargs)`, with its name last if `is_told_name`. It
+    has code of its own, because torch.compile counts compilations by code object."""
     original = getattr(cls, name)
     closure = _closure_of(original)
-    widened = own_copy(_WIDENED[name], cls) if name in _WIDENED else None
-    helpers = {**_HELPERS, "_scv_run": run, "_scv_widened": widened}
-    text = _TEMPLATE.format(
-        name=name,
-        helpers=", ".join(helpers),
-        free=", ".join(closure),
-        skips=name != "forward" and _IN_SMALL_CALL + (_ON_PLAIN_EDGES if widened else ""),
-        in_small_call="_scv_direct" if may_sum else f"self._scv_original.{name}",
-        guarded=name in _WIDENED,
-        arguments="args, kwargs" if name == "forward" else "*args, **kwargs",
-    )
+    text = _TEMPLATE.format(name=name, free=", ".join(closure), extra=f", {name!r}" * is_told_name)
     made: dict[str, Any] = {}
     code = compile(text, f"<converted {cls.__module__}.{cls.__qualname__}>", "exec")
     exec(code, getattr(original, "__globals__", {}), made)
-    method = made["enclose"](*helpers.values(), *closure.values())
-    method = functools.wraps(original)(method)
+    method = functools.wraps(original)(made["enclose"](own_copy(run, cls), *closure.values()))
     return _OnInstancesOnly(method) if may_be_traced and _is_variadic(original) else method
 
 
@@ -80,7 +46,7 @@ def _is_variadic(function: Any) -> bool:
 
 class _OnInstancesOnly:
     """torch.fx takes a forward from the class, and rewrites its code if it has `*` or `**` among
-    its parameters. A stand-in would not survive that, so the class gives out the original."""
+    its parameters. A replacement would not survive that, so the class gives out the original."""
 
     def __init__(self, method: Any) -> None:
         self._method, self.__wrapped__ = method, method.__wrapped__

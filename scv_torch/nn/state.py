@@ -1,8 +1,14 @@
 """What a converted module remembers between calls."""
 
 import warnings
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
+from torch.nn import Module
+from torch.nn.parameter import is_lazy
+
+from scv_torch._pool import Pool
+from scv_torch.nn.record import Route
 from scv_torch.storage.cache import GraphCache
 
 
@@ -12,10 +18,24 @@ class State:
     def __init__(self, warnings_given: set[str] | None = None, schedule: str = "auto") -> None:
         self.schedule = schedule
         self.graphs = GraphCache()
-        self.last_run = "not run yet"
+        self.pool: Pool | None = None  # Which lives as long as someone who uses it.
+        self.last_run: Collection[Route] = ()  # Of a layer's forward, or of an aggregation.
+        self.last_runs: dict[str, Collection[Route]] = {}  # Of any other method, by its name.
         self.initialised_in_checkpoint = False
         # Shared by all the layers of a model, so that it warns once.
         self.warnings_given = set() if warnings_given is None else warnings_given
+        self._most_weights: int | None = None
+
+    def most_weights(self, module: Module) -> int:
+        """The size of the module's largest matrix, when it first had them all."""
+        if self._most_weights is None:
+            tensors = [*module.parameters(), *module.buffers()]
+            if any(map(is_lazy, tensors)):
+                return 0
+            self._most_weights = max(
+                (each.numel() for each in tensors if each.dim() > 1), default=0
+            )
+        return self._most_weights
 
     def warn_once(self, message: str) -> None:
         if message not in self.warnings_given:
@@ -24,3 +44,19 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.warnings_given, self.schedule)
+
+
+if TYPE_CHECKING:
+
+    class Converted(Module):
+        """A module whose class nn/classes.py has made."""
+
+        _scv: State
+        _scv_original: Any  # The class that it had.
+        _scv_converted: Any  # The one that was made, of which its own may be a later subclass.
+        _scv_path_base: type | None  # The base class that has a path, if any.
+
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    Converted = Module

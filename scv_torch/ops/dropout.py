@@ -10,13 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch._compat import saved_tensor_hooks
+from scv_torch._compat import in_function_mode, saved_tensor_hooks
 from scv_torch._native import core, empty, share
-from scv_torch.ops import observe
+from scv_torch.ops import limits, observe
 from scv_torch.ops.dispatch import FLOAT_TYPES, is_watched, register
-
-# With fewer elements, moving the generator's state takes longer than torch's draws.
-FEWEST_ELEMENTS = 1 << 13
 
 # torch.get_rng_state() in 64-bit fields: the seed, one more than the words left (in the low half),
 # the next word's position, and then the words.
@@ -27,7 +24,7 @@ _STATE_WORDS = 624
 def is_native(x: Tensor, p: float) -> bool:
     """Whether `dropout` can take a plain CPU tensor, and would gain by it."""
     usual = type(p) is float and 0 < p < 1 and x.dtype in FLOAT_TYPES
-    return usual and x.numel() >= FEWEST_ELEMENTS and draws_like_torch()
+    return usual and x.numel() >= limits.DROPOUT_NUMBERS and draws_like_torch()
 
 
 def dropout(x: Tensor, p: float, inplace: bool = False) -> Tensor:
@@ -39,7 +36,7 @@ def dropout(x: Tensor, p: float, inplace: bool = False) -> Tensor:
 
 def keep_factors(like: Tensor, p: float, *shape: int) -> Tensor:
     """What dropout makes of a tensor of ones."""
-    if not is_watched(like.detach()):
+    if not is_watched(like.detach()) and not in_function_mode():
         factors = empty(*shape, dtype=like.dtype)
         if is_native(factors, p):
             return _fill(factors, p, torch.default_generator)

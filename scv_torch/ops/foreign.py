@@ -34,7 +34,13 @@ def stored_obstacle(stored: Stored, x: Tensor) -> str | None:
 
 
 def stored_product(
-    cache: GraphCache, stored: Stored, x: Tensor, reduce: str, schedule: str, winners: bool = False
+    cache: GraphCache,
+    stored: Stored,
+    x: Tensor,
+    reduce: str,
+    schedule: str,
+    winners: bool = False,
+    call: object = None,
 ) -> Product | str:
     """The product, or why it is left to the library. `winners` asks for those of an extreme."""
     reason = stored_obstacle(stored, x)
@@ -42,7 +48,7 @@ def stored_product(
         return reason
     learned = stored.values if stored.is_learned else None
     graph = MatrixRef.of(
-        cache.stored(stored._replace(values=None) if stored.is_learned else stored)
+        cache.stored(stored._replace(values=None) if stored.is_learned else stored, call)
     )
     if reduce in ("sum", "mean"):
         out = product_along(graph, x, -2, reduce, learned, schedule)

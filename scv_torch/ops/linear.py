@@ -30,14 +30,14 @@ def is_finite(x: Tensor) -> bool:
     return observe.reported(None, lambda: bool(x.detach().sum().isfinite()))
 
 
-def _is_native(x: Tensor, outputs: int) -> bool:
-    rows, inputs = x.shape
+def is_native(x: Tensor, outputs: int) -> bool:
+    rows, inputs = x.shape[:-1].numel(), x.size(-1)
     is_tall = rows >= max(_FEWEST_ROWS, min(inputs, outputs))
     return x.dtype == torch.float32 and is_tall and 0 < inputs * outputs <= _MOST_WEIGHTS
 
 
 def _multiply(x: Tensor, weight: Tensor, epilogue: Epilogue) -> Tensor:
-    if not _is_native(x, weight.size(0)):
+    if not is_native(x, weight.size(0)):
         return epilogue.apply_(x.mm(weight.t()))
     out = empty(x.size(0), weight.size(0), dtype=x.dtype)
     transposed = weight.stride(1) != 1
@@ -77,7 +77,7 @@ def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor 
 
 
 def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:
-    if not _is_native(x, gradient.size(1)):
+    if not is_native(x, gradient.size(1)):
         return gradient.t().mm(x)
     out = empty(gradient.size(1), x.size(1), dtype=x.dtype)
     core.linear_weight_gradient(share(x), share(gradient), share(out), torch.get_num_threads())

@@ -66,6 +66,8 @@ def before_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
     written: Any = kwargs.get("out")
     if written is None and (kwargs.get("inplace") or _may_write_to_first(function)):
         written = args[0] if args else list(kwargs.values())
+    elif kwargs.get("max_norm") is not None:  # An embedding shrinks the rows that it reads.
+        written = args[1:2]
     for tensor in written if type(written) in (tuple, list) else (written,):
         if type(tensor) in PLAIN_TYPES and tensor.is_cpu and tensor.layout is torch.strided:
             _copy_loans_of(tensor)

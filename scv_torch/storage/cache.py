@@ -9,7 +9,6 @@ import sys
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -32,8 +31,6 @@ _REMEMBERED = 256
 # ctypes would make a new class for each length, which takes longer than hashing a small graph.
 _ANY_BYTES = ctypes.c_char * sys.maxsize
 
-# Tells one call of a layer from the next. A call keeps all its graphs, such as one per relation.
-running_call: ContextVar[object] = ContextVar("running_call", default=None)
 # Every matrix that some cache holds, so that layers and models share their conversions.
 _alive: weakref.WeakValueDictionary[Hashable, Matrix] = weakref.WeakValueDictionary()
 
@@ -55,10 +52,6 @@ class SpelledOut(NamedTuple):
             matches = shape == (pattern.cols, pattern.rows)
             return self.matrix.unweighted().transposed() if matches else None
         return None
-
-
-# What the running propagate works on. It needs no hash.
-spelled_out_matrix: ContextVar[SpelledOut | None] = ContextVar("spelled_out_matrix", default=None)
 
 
 def fingerprint(tensor: Tensor) -> Hashable:
@@ -165,10 +158,14 @@ class GraphCache:
         shape: tuple[int, int],
         weight: Tensor | None = None,
         vectors: Vectors | None = None,
+        known: SpelledOut | None = None,
+        call: object = None,
     ) -> Matrix:
         """The matrix with non-zeros at (row[e], col[e]). Without `col`, edge e is in column e.
 
-        `vectors` is the format for the paper's order, if it is not to be the default.
+        `vectors` is the format for the paper's order, if it is not to be the default. A matrix
+        that is `known` needs no hash. `call` is any object that tells one call from the next, and a
+        call keeps all its graphs, such as one for each relation.
         """
 
         def convert() -> Matrix:
@@ -178,11 +175,10 @@ class GraphCache:
             return Matrix(Pattern.from_indices(row, columns, shape, *(vectors or ())))
 
         checked_size(shape)
-        known = spelled_out_matrix.get()
         plain = None if known is None or col is None else known.find(row, col, shape)
         if plain is None:
             key = (shape, vectors, fingerprint(row), None if col is None else fingerprint(col))
-            plain = self._patterns.find(key, convert, running_call.get())
+            plain = self._patterns.find(key, convert, call)
         if weight is None:
             return plain
         pattern = plain.pattern
@@ -200,13 +196,13 @@ class GraphCache:
             col = torch.arange(int(pointers[0]), int(pointers[-1]), dtype=row.dtype, device="cpu")
             return Matrix(Pattern.from_indices(row, col, shape))
 
-        return self._patterns.find((shape, fingerprint(pointers)), convert, running_call.get())
+        return self._patterns.find((shape, fingerprint(pointers)), convert)
 
-    def stored(self, stored: Stored) -> Matrix:
+    def stored(self, stored: Stored, call: object = None) -> Matrix:
         """The matrix with these arrays. Values that are all one are left out."""
         shape, values = checked_size(stored.shape), stored.values
         key = (shape, stored.layout, fingerprint(stored.major), fingerprint(stored.minor))
-        plain = self._patterns.find(key, lambda: Matrix(stored.pattern()), running_call.get())
+        plain = self._patterns.find(key, lambda: Matrix(stored.pattern()), call)
         if values is None:
             return plain
         return self._weighted.find(

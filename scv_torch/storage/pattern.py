@@ -110,8 +110,9 @@ class Pattern:
     def inverse_degree(self, dtype: torch.dtype) -> Tensor:
         """One over each row's number of non-zeros, and one for an empty row."""
         if dtype not in self._inverse_degrees:
-            degree = torch.bincount(self.indices()[0], minlength=self.rows)
-            self._inverse_degrees[dtype] = degree.clamp_(min=1).to(dtype).reciprocal_()
+            with torch.inference_mode(False):  # A later call may save it for its gradient.
+                degree = torch.bincount(self.indices()[0], minlength=self.rows)
+                self._inverse_degrees[dtype] = degree.clamp_(min=1).to(dtype).reciprocal_()
         return self._inverse_degrees[dtype]
 
     def transposed(self) -> "Pattern":

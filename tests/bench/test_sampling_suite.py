@@ -9,6 +9,8 @@ from scv_torch.bench.race import WrongResult
 from scv_torch.bench.suites import sampling
 from scv_torch.loader import NeighborLoader
 
+pytestmark = pytest.mark.any_size
+
 
 @pytest.fixture
 def data():

@@ -11,6 +11,8 @@ from scv_torch.bench.options import Options
 from scv_torch.bench.race import WrongResult
 from scv_torch.bench.suites import scatter
 
+pytestmark = pytest.mark.any_size
+
 NAMES = ("scatter_softmax", "segment_csr", "scatter_max")
 
 

@@ -9,6 +9,8 @@ from scv_torch.bench.options import Options
 from scv_torch.bench.scripts.catalog import GENERATED, SCRIPTS
 from scv_torch.bench.suites import scripts
 
+pytestmark = pytest.mark.any_size
+
 ALL = [script for each in SCRIPTS.values() for script in each]
 
 

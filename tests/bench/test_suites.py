@@ -15,6 +15,8 @@ from scv_torch.bench.results import Report
 from scv_torch.bench.suites import fresh, memory
 from scv_torch.datasets.catalog import GraphSpec
 
+pytestmark = pytest.mark.any_size
+
 
 def untidy_graph():
     """Directed, with self-loops, repeated edges and isolated nodes."""

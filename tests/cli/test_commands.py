@@ -12,6 +12,8 @@ from scv_torch.bench.results import Case, Report
 from scv_torch.cli import bench, demo, main
 from scv_torch.datasets import catalog
 
+pytestmark = pytest.mark.any_size
+
 
 @pytest.fixture(autouse=True)
 def tiny_and_offline(monkeypatch):

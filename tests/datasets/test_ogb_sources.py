@@ -18,7 +18,10 @@ from torch_geometric.data import Data
 
 from scv_torch.datasets import catalog, load, ogb_sources
 
-pytestmark = pytest.mark.skipif(not importlib.util.find_spec("ogb"), reason="needs ogb")
+pytestmark = [
+    pytest.mark.any_size,
+    pytest.mark.skipif(not importlib.util.find_spec("ogb"), reason="needs ogb"),
+]
 
 EDGES = [[0, 1], [1, 2], [3, 2], [4, 5]]
 FEATURES = [[node + 0.5, -1.0] for node in range(6)]

@@ -14,6 +14,8 @@ from torch_geometric.nn import GATConv, GCNConv, GraphConv
 
 from scv_torch.distributed import file, load_shard, write_shards
 
+pytestmark = pytest.mark.any_size
+
 
 def bad_shards_are_refused(folder):
     for name, error, cause in [

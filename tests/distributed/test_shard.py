@@ -19,6 +19,8 @@ from torch_geometric.nn import GATConv, GCNConv, SAGEConv
 from scv_torch import SCVTensor
 from scv_torch.distributed import block, load_shard
 
+pytestmark = pytest.mark.any_size
+
 REPOSITORY = Path(__file__).parents[2]
 MAIN = [*(partial(make, 6, 8, 2, 3) for make in MODELS.values()), partial(SAGEConv, 6, 9, "max")]
 OTHERS = [

@@ -28,6 +28,8 @@ from scv_torch.hw import HardwareConfig, VPESimulator, record
 from scv_torch.hw.ops import Aggregation, Combination, EdgePass
 from scv_torch.ops import observe
 
+pytestmark = pytest.mark.any_size
+
 NODES, EDGES = 80, 400
 
 

@@ -11,6 +11,8 @@ from torch_geometric.nn import GAT
 from scv_torch import SCVTensor
 from scv_torch.hw import OpStream, VPESimulator, record
 
+pytestmark = pytest.mark.any_size
+
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "stream-v1.scvops"
 
 

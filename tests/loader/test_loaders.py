@@ -18,6 +18,8 @@ from torch_geometric.transforms import ToSparseTensor
 from scv_torch.loader import LinkNeighborLoader, NeighborLoader
 from scv_torch.transforms import ToSCV
 
+pytestmark = pytest.mark.any_size
+
 RATES, RATED = ("user", "rates", "film"), ("film", "rated", "user")
 
 

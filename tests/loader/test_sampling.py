@@ -16,6 +16,8 @@ from torch_geometric.utils import trim_to_layer
 
 from scv_torch.loader import LinkNeighborLoader, NeighborLoader
 
+pytestmark = pytest.mark.any_size
+
 CITES, WRITES = ("paper", "cites", "paper"), ("author", "writes", "paper")
 WRITTEN = ("paper", "rev_writes", "author")
 

@@ -7,6 +7,8 @@ from torch_geometric.nn.resolver import aggregation_resolver
 import scv_torch
 from scv_torch import SCVAggregation
 
+pytestmark = pytest.mark.any_size
+
 REDUCTIONS = ["sum", "mean", "max", "min"]
 
 

@@ -7,6 +7,8 @@ from torch_geometric.nn import DirGNNConv, GCNConv, GraphUNet, MessagePassing
 
 from scv_torch import SCVTensor
 
+pytestmark = pytest.mark.any_size
+
 
 @pytest.fixture
 def graph():

@@ -23,6 +23,8 @@ from torch_geometric.nn import (
 
 import scv_torch
 
+pytestmark = pytest.mark.any_size
+
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 every_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 

@@ -19,6 +19,8 @@ from scv_torch import SCVTensor
 from scv_torch.storage import cache
 from scv_torch.storage.pattern import Pattern
 
+pytestmark = pytest.mark.any_size
+
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 WRITES = {

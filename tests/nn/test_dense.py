@@ -13,10 +13,12 @@ from torch_geometric.nn import GAT, GATv2Conv, GCNConv
 
 import scv_torch
 from scv_torch.bench.scripts.models import Stack
-from scv_torch.nn import dense
-from scv_torch.ops import dropout
+from scv_torch.ops import dropout, limits
 
-pytestmark = pytest.mark.skipif(not dropout.draws_like_torch(), reason="torch draws in another way")
+pytestmark = [
+    pytest.mark.any_size,
+    pytest.mark.skipif(not dropout.draws_like_torch(), reason="torch draws in another way"),
+]
 
 
 class Net(torch.nn.Module):
@@ -35,13 +37,9 @@ def graph():
 
 @pytest.fixture(autouse=True)
 def on_small_inputs_too(monkeypatch):
-    for name in (
-        "_FEWEST_MULTIPLY_ADDS",
-        "_FEWEST_TO_NORMALISE",
-        "_FEWEST_FOR_HUGE_PAGES",
-        "LARGE_INPUT",
-    ):
-        monkeypatch.setattr(dense, name, 10_000)
+    for name in ("MULTIPLY_ADDS", "NORM_NUMBERS", "HUGE_PAGE_NUMBERS", "WATCHED_NUMBERS"):
+        monkeypatch.setattr(limits, name, 10_000)
+    monkeypatch.setattr(limits, "MOST_DENSITY", 1)  # Our products then run on every CPU.
 
 
 def step(model, x, *graph, order=1):
@@ -140,10 +138,10 @@ def test_concatenation(graph, order):
 def test_batch_norm_far_from_zero():
     x, norm = 1e4 + torch.randn(5000, 20), torch.nn.BatchNorm1d(20)
     expected = copy.deepcopy(norm).double()(x.double())
-    assert_close(dense.run(True, norm, x).double(), expected, 1e-5)
+    assert_close(norm.to_scv()(x).double(), expected, 1e-5)
 
 
-def test_only_the_forward_is_affected(graph):
+def test_only_the_forward_is_affected(graph, monkeypatch):
     modes = []
 
     def spy(x):
@@ -156,7 +154,9 @@ def test_only_the_forward_is_affected(graph):
 
     model = OnData(spy).to_scv()
     model(Data(*graph))
+    monkeypatch.undo()
     model(Data(graph[0][:5], graph[1][:, :9] % 5))
+    graph = graph[0].repeat(3, 1), graph[1]
     with pytest.raises(ZeroDivisionError):
         model(Data(*graph))
     assert _get_current_function_mode() is None

@@ -6,9 +6,9 @@ import torch
 from helpers import (
     assert_same,
     assert_same_second_derivatives,
-    last_runs,
     random_edges,
     twins,
+    ways_of,
 )
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
@@ -16,9 +16,8 @@ from torch_geometric import nn
 from torch_geometric.nn import GCNConv, GraphConv, MessagePassing, SAGEConv
 from torch_geometric.nn.aggr import Aggregation, SumAggregation
 
-from scv_torch.nn import direct
+from scv_torch.nn.record import Way
 
-pytestmark = pytest.mark.real_thresholds
 SUMS = {
     "gcn": lambda: GCNConv(9, 20),
     "sage": lambda: SAGEConv(9, 4),
@@ -38,7 +37,7 @@ def molecule():
 
 
 def ran_directly(model):
-    return direct.NOTE in last_runs(model)[0]
+    return Way.DIRECT_SUM in ways_of(model)
 
 
 def assert_pygs(plain, converted, *args, directly):

@@ -29,6 +29,8 @@ from torch_geometric.nn import (
 
 from scv_torch import SCVTensor
 
+pytestmark = pytest.mark.any_size
+
 N, E, C = 40, 300, 16
 AGGREGATORS = ["mean", "min", "max", "std"]
 

@@ -9,6 +9,7 @@ from helpers import (
     assert_fused,
     assert_same,
     assert_same_second_derivatives,
+    is_fused,
     last_runs,
     random_edges,
     twins,
@@ -16,6 +17,8 @@ from helpers import (
 from sparse_helpers import KINDS, adjacency, assert_same_or_same_error
 from torch.nn import Linear
 from torch_geometric.nn import conv
+
+pytestmark = pytest.mark.any_size
 
 N, E, C = 30, 120, 8
 METADATA = (["a", "b"], [("a", "to", "b"), ("b", "to", "a")])
@@ -115,11 +118,11 @@ def test_conv(name):
         assert torch.equal(converted(*call), plain(*call))
         return
     assert_same(plain, converted, *arguments(names))
-    fused = all("fused" in line and "scatter" not in line for line in last_runs(converted))
+    fused = is_fused(converted)
     assert fused == (name in documented_as_fused()), last_runs(converted)
 
 
-@pytest.mark.real_thresholds
+@pytest.mark.any_size(False)
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"WLConv"}))
 def test_conv_on_a_graph_large_enough_for_its_route(name):
     plain, converted, names = set_up(name)
@@ -133,7 +136,7 @@ def test_conv_on_a_graph_large_enough_for_its_route(name):
         assert_fused(converted)
 
 
-@pytest.mark.real_thresholds
+@pytest.mark.any_size(False)
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"WLConv"}))
 def test_conv_on_a_small_graph_with_fixed_weights(name):
     plain, converted, names = set_up(name)

@@ -13,9 +13,8 @@ from torch_geometric.nn.aggr import Aggregation, SumAggregation
 from torch_geometric.utils import scatter
 
 from scv_torch import SCVAggregation, summary
-from scv_torch.ops import direct_scatter
+from scv_torch.ops import limits
 
-pytestmark = pytest.mark.real_thresholds
 DIRECTLY = "one native pass"
 LAYERS = {
     "transformer": lambda: nn.TransformerConv(8, 3, heads=2),
@@ -27,7 +26,7 @@ LAYERS = {
 
 @pytest.fixture
 def with_gradients_too(monkeypatch):
-    monkeypatch.setattr(direct_scatter, "_FEWEST_WITH_GRADIENT", 0)
+    monkeypatch.setattr(limits, "DIRECT_NUMBERS", 0)
 
 
 def molecule():

@@ -9,6 +9,8 @@ from torch_geometric.nn import GCNConv, GraphConv, SAGEConv
 
 from scv_torch import SCVTensor
 
+pytestmark = pytest.mark.any_size
+
 every_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 bipartite_layers = pytest.mark.parametrize("name", ["sage", "sage-max", "gin", "gat"])
 

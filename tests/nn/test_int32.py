@@ -9,6 +9,8 @@ from torch_geometric.utils import scatter
 
 from scv_torch import SCVAggregation
 
+pytestmark = pytest.mark.any_size
+
 
 class Direct(nn.MessagePassing):
     def forward(self, x, edge_index):

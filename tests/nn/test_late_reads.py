@@ -5,8 +5,6 @@ import torch
 from own_layers import WIDTH, Own, arguments, assert_alike
 from torch_geometric.nn import GCNConv, GINConv, GINEConv, SAGEConv
 
-pytestmark = pytest.mark.real_thresholds
-
 WRITES = {
     "numpy": lambda tensor: tensor.detach().numpy().fill(7),
     "data": lambda tensor: tensor.data.fill_(7),

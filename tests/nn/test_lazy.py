@@ -10,6 +10,8 @@ from torch_geometric.nn import MessagePassing
 
 import scv_torch
 
+pytestmark = pytest.mark.any_size
+
 NODES, EDGES, WIDTH = 30, 200, 12
 
 

@@ -6,8 +6,6 @@ from own_layers import EDGES, WIDTH, Own, arguments, assert_alike, is_fused, tra
 from torch.utils.checkpoint import checkpoint
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
-pytestmark = pytest.mark.real_thresholds
-
 
 class Square(torch.autograd.Function):
     @staticmethod

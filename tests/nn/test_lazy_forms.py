@@ -9,8 +9,6 @@ from torch_geometric.nn import PNAConv
 
 import scv_torch
 
-pytestmark = pytest.mark.real_thresholds
-
 ROTATED = [*range(1, WIDTH), 0]
 INDICES = {
     "list": (slice(None), ROTATED),

@@ -33,6 +33,8 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 import scv_torch
 
+pytestmark = pytest.mark.any_size
+
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 every_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 

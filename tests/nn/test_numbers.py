@@ -7,6 +7,8 @@ from torch_geometric.nn import GATConv, GCNConv, GraphConv, SimpleConv
 
 from scv_torch import SCVTensor
 
+pytestmark = pytest.mark.any_size
+
 every_layer = pytest.mark.parametrize(
     "layer", [*LAYERS.values(), GraphConv], ids=[*LAYERS, "graph"]
 )

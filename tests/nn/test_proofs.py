@@ -29,6 +29,8 @@ from torch_geometric.utils import _softmax
 import scv_torch
 from scv_torch.nn.verify import proof
 
+pytestmark = pytest.mark.any_size
+
 
 def gin():
     return GINConv(MLP([8, 4, 4], norm=None))

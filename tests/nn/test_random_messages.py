@@ -15,7 +15,9 @@ from helpers import (
 from torch_geometric.nn import MessagePassing, aggr
 from torch_geometric.utils import scatter, softmax
 
-from scv_torch.nn.lazy import scope
+from scv_torch.ops import limits
+
+pytestmark = pytest.mark.any_size
 
 NODES, EDGES, WIDEST = 23, 170, 160
 
@@ -164,7 +166,7 @@ def case(seed, steps, dtype):
 @pytest.mark.parametrize("seed", range(120))
 def test_any_message_gives_the_plain_result(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr(scope, "FEWEST_TO_BORROW", 0)
+        monkeypatch.setattr(limits, "BORROWED_NUMBERS", 0)
     plain, converted, inputs = case(seed, LAZY + GATHERING, torch.float64)
     assert_same(plain, converted, *inputs, tolerance=1e-9)
 

@@ -19,6 +19,8 @@ from torch_geometric.transforms import NormalizeFeatures
 from scv_torch import datasets
 from scv_torch._native import core
 
+pytestmark = pytest.mark.any_size
+
 
 @pytest.mark.parametrize("name", ["cora", "citeseer", "photo", "computers"])
 def test_the_four_models_match_pyg(data_root, name):
@@ -64,7 +66,7 @@ class PapersGAT(torch.nn.Module):
         return self.last(torch.nn.functional.dropout(x, 0.6), edge_index)
 
 
-@pytest.mark.real_thresholds
+@pytest.mark.any_size(False)
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize(("name", "steps"), [("pubmed", 2), ("computers", 2), ("cnr-2000", 1)])
 def test_training_steps_at_users_thresholds(data_root, name, steps, kind):

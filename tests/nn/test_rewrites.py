@@ -8,8 +8,6 @@ from own_layers import NODES, Own, arguments, assert_alike, is_fused
 
 from scv_torch.ops.edges import passes
 
-pytestmark = pytest.mark.real_thresholds
-
 
 def errors(plain, x, edge_index, attr):
     """Against float64, of the plain layer and the converted one."""

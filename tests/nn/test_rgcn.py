@@ -12,6 +12,8 @@ from scv_torch.hw import record
 from scv_torch.nn.paths import rgcn
 from scv_torch.storage import relations
 
+pytestmark = pytest.mark.any_size
+
 NODES, EDGES, RELATIONS = 70, 600, 7
 WEIGHTS = {"full": {}, "bases": {"num_bases": 3}, "blocks": {"num_blocks": 2}}
 
@@ -67,7 +69,7 @@ def test_matches_pyg(cls, weights, options, route):
     assert_on_path(layers[1], route)
 
 
-@pytest.mark.real_thresholds
+@pytest.mark.any_size(False)
 @each_class
 def test_relations_of_very_different_sizes(cls):
     edge_type = (40 * torch.rand(20_000) ** 4).long()
@@ -192,7 +194,7 @@ def test_pyg_libs_other_mean_is_left_to_it(monkeypatch):
     monkeypatch.setattr(torch_geometric.typing, "WITH_SEGMM", True)
     monkeypatch.setattr(torch_geometric.backend, "use_segment_matmul", True)
     x, graph = features(), typed_edges()
-    assert "pyg-lib" in rgcn.run_rgcn(RGCNConv(8, 6, RELATIONS).to_scv(), x, *graph).note
+    assert "pyg-lib" in rgcn.run_rgcn(RGCNConv(8, 6, RELATIONS).to_scv(), x, *graph).ran.reason
     assert_same_on_path(*twins(RGCNConv(8, 6, RELATIONS, num_bases=2)), x, *graph)
 
 

@@ -12,6 +12,8 @@ import scv_torch
 from scv_torch import SCVAggregation, SCVTensor
 from scv_torch._native import core
 
+pytestmark = pytest.mark.any_size
+
 NETS = {
     **{name: lambda make=make: make(8, 8, 2) for name, make in MODELS.items()},
     "max": lambda: SAGEConv(8, 8, "max"),

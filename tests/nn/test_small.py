@@ -11,7 +11,6 @@ import scv_torch
 from scv_torch import SCVTensor
 from scv_torch.hw import record
 
-pytestmark = pytest.mark.real_thresholds
 MAKERS = {**LAYERS, "graph": GraphConv, "transformer": TransformerConv}
 
 

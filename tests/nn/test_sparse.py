@@ -16,7 +16,7 @@ from scv_torch import from_scv
 from scv_torch.nn.paths import gcn
 from scv_torch.storage.foreign import Stored
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.any_size, pytest.mark.filterwarnings("ignore::UserWarning")]
 every_kind = pytest.mark.parametrize("kind", KINDS)
 N, E = 30, 200
 VARIANTS = LAYERS | {

@@ -15,7 +15,7 @@ from torch_geometric.utils import add_self_loops, spmm
 from scv_torch import SCVTensor
 from scv_torch.storage import cache
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.any_size, pytest.mark.filterwarnings("error::UserWarning")]
 N = 30
 Graphs = namedtuple("Graphs", "first second")
 

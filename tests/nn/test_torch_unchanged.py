@@ -13,8 +13,6 @@ from torch_geometric.nn import GCNConv
 
 from scv_torch import SCVTensor
 
-pytestmark = pytest.mark.real_thresholds
-
 
 class Around(torch.nn.Module):
     def __init__(self):

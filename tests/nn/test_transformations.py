@@ -28,7 +28,7 @@ import scv_torch
 from scv_torch import SCVAggregation
 from scv_torch.nn import convert
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.any_size, pytest.mark.filterwarnings("ignore")]
 
 
 class Damped(MessagePassing):

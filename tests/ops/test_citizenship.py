@@ -17,6 +17,8 @@ from scv_torch.ops.edges.expression import Expression, code_of
 from scv_torch.ops.linear import linear
 from scv_torch.ops.product import product
 
+pytestmark = pytest.mark.any_size
+
 OPS = torch.ops.scv_torch
 
 
@@ -244,7 +246,7 @@ def test_importing_adds_to_scv_and_nothing_else():
 
 @pytest.mark.parametrize("nodes", [25, 3000])
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-@pytest.mark.real_thresholds
+@pytest.mark.any_size(False)
 def test_a_gradient_of_zeros_that_has_no_memory(model, nodes):
     x, edge_index = torch.randn(nodes, 40, requires_grad=True), random_edges(nodes, 8 * nodes)
     for layer in twins(model(40, 40, 2)):

@@ -9,6 +9,8 @@ from torch_geometric.utils import spmm
 
 from scv_torch import SCVTensor
 
+pytestmark = pytest.mark.any_size
+
 ROWS, COLS, EDGES, WIDTH = 12, 9, 50, 19
 every_extreme = pytest.mark.parametrize("reduce", ["max", "min"])
 

@@ -4,14 +4,16 @@ from helpers import assert_close
 from scatter_helpers import NAMES
 
 import scv_torch
-from scv_torch.ops import segment
+from scv_torch.ops import limits
+
+pytestmark = pytest.mark.any_size
 
 NAN, INF = float("nan"), float("inf")
 
 
 @pytest.fixture(params=[False, True], ids=["torch", "native"], autouse=True)
 def route(request, monkeypatch):
-    monkeypatch.setattr(segment, "is_worth_converting", lambda *_: request.param)
+    monkeypatch.setattr(limits, "is_worth_sorting", lambda *_: request.param)
 
 
 SRC = torch.tensor([[1.0, 6], [3, 2], [3, -4], [-5, 8]])

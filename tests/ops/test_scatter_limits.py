@@ -6,17 +6,17 @@ import pytest
 import torch
 
 import scv_torch
-from scv_torch.ops import segment
+from scv_torch.ops import limits
 
 NAN, INF = float("nan"), float("inf")
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
+pytestmark = [pytest.mark.any_size, pytest.mark.filterwarnings("ignore:.*torch.jit")]
 PAIRS = torch.tensor(list(itertools.product([-INF, -3e38, -1.0, 2.0, 3e38, INF, NAN], repeat=2)))
 
 
 @pytest.fixture(params=["torch", "native", "traced"], autouse=True)
 def call(request, monkeypatch):
     """Calls a function on `groups`, which has a row for each, with one empty group after them."""
-    monkeypatch.setattr(segment, "is_worth_converting", lambda *_: request.param == "native")
+    monkeypatch.setattr(limits, "is_worth_sorting", lambda *_: request.param == "native")
 
     def call(name, groups, out=None, **options):
         count, size = groups.shape

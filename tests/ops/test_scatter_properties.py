@@ -10,9 +10,9 @@ from helpers import assert_close
 from scatter_helpers import NAMES, operation_of, random_call, reference, results
 
 import scv_torch
-from scv_torch.ops import segment
+from scv_torch.ops import limits
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
+pytestmark = [pytest.mark.any_size, pytest.mark.filterwarnings("ignore:.*torch.jit")]
 every_function = pytest.mark.parametrize("name", NAMES)
 TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-9, torch.bfloat16: 2e-2, torch.float16: 3e-3}
 INTEGERS = (torch.int64, torch.int32, torch.int8, torch.uint8)
@@ -34,7 +34,7 @@ def assert_results(found, expected):
 def assert_on_both_routes(name, src, index, options, expected, monkeypatch):
     function = getattr(scv_torch, name)
     for native in (False, True):
-        monkeypatch.setattr(segment, "is_worth_converting", lambda *_, native=native: native)
+        monkeypatch.setattr(limits, "is_worth_sorting", lambda *_, native=native: native)
         assert_results(results(function, src, index, options)[: len(expected)], expected)
         # Without a gradient, the kernels' own result is used.
         options_now = options | ({"out": options["out"].clone()} if "out" in options else {})

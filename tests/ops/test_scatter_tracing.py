@@ -8,15 +8,18 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch_geometric.utils import scatter as pyg_scatter
 
 import scv_torch
-from scv_torch.ops import segment
+from scv_torch.ops import limits
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*performance drop")
+pytestmark = [
+    pytest.mark.any_size,
+    pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*performance drop"),
+]
 every_reduction = pytest.mark.parametrize("reduce", ["sum", "mean", "mul", "min", "max"])
 
 
 @pytest.fixture(autouse=True)
 def eager_calls_run_on_the_kernels(monkeypatch):
-    monkeypatch.setattr(segment, "is_worth_converting", lambda *_: True)
+    monkeypatch.setattr(limits, "is_worth_sorting", lambda *_: True)
 
 
 class Pool(torch.nn.Module):
@@ -121,7 +124,7 @@ def test_jacobians(reduce, jacobian):
 @every_reduction
 @pytest.mark.parametrize("native", [False, True])
 def test_int32_indices_have_the_gradients_of_int64(reduce, native, monkeypatch):
-    monkeypatch.setattr(segment, "is_worth_converting", lambda *_: native)
+    monkeypatch.setattr(limits, "is_worth_sorting", lambda *_: native)
     pool, (_, index, nodes) = Pool(reduce), inputs(600, 90, torch.int32)
     src = torch.randn(600, 32)
     assert_as_pyg(pool, pool, src, index, nodes)

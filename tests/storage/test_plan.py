@@ -10,6 +10,8 @@ from scv_torch.datasets import community_graph
 from scv_torch.storage import grouping, plan
 from scv_torch.storage.pattern import Pattern
 
+pytestmark = pytest.mark.any_size
+
 
 @pytest.fixture(autouse=True)
 def caches(monkeypatch):

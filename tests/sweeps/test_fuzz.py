@@ -16,7 +16,7 @@ def test_a_wrong_rule_is_found_and_shrunk():
 import fuzz, torch
 from scv_torch.nn.lazy import elementwise, message
 wrong = elementwise._activation(lambda x: x.then("sigmoid"), False)
-message.rule(*message.spellings("tanh"))(wrong)
+message.rule(*elementwise.spellings("tanh"))(wrong)
 reports = []
 fuzz.fuzz((seed for seed in range(400) if not reports), reports.append)
 print(*reports)

@@ -18,8 +18,8 @@ def test_the_functions_that_we_touch_are_unchanged():
 def test_a_wrong_step_is_found():
     code = """
 import torch, torch_samples
-from scv_torch.nn import dense
-dense._STEPS[torch.sin] = lambda input: input.cos()
+from scv_torch.nn.table import rule
+rule(torch.sin)(lambda _, input: input.cos())
 torch_samples.sweep(["sin"], 1)
 """
     assert run("-c", code).stdout.startswith("sin in forward")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scv_torch.hw.ops import MOST_FEATURES
+from scv_torch.nn.forms import REDUCTIONS, row_index
 from scv_torch.nn.nested import leaves
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
@@ -18,7 +19,6 @@ _BOOKKEEPING = {
     *("__get__", "__set__", "to", "float", "double", "type_as", "contiguous", "clone", "detach"),
     *("requires_grad_", "reshape", "flatten"),
 }
-_REDUCTIONS = {"sum": "sum", "mean": "mean", "amax": "max", "amin": "min"}
 
 
 class Call(NamedTuple):
@@ -109,10 +109,10 @@ def _getitem(result: Tensor, input: Any, index: Any) -> observe.Aggregation | No
 def _index_add(
     result: Tensor, input: Any, dim: Any, index: Any, source: Any, reduce: str = "sum", **_: Any
 ) -> observe.Aggregation | None:
-    if not _is_index(index) or reduce not in _REDUCTIONS:
+    if not _is_index(index) or reduce not in REDUCTIONS:
         return None
     edges = len(index)
-    return _rows_moved(result, dim, index, torch.arange(edges), edges, _REDUCTIONS[reduce])
+    return _rows_moved(result, dim, index, torch.arange(edges), edges, REDUCTIONS[reduce])
 
 
 def _scatter(
@@ -121,11 +121,10 @@ def _scatter(
     """Only if it moves whole rows, as with the broadcast index that PyG gives it."""
     if not _is_dense(index) or result.dim() < 2 or not index.numel():
         return None
-    for at in set(range(result.dim())) - {dim % result.dim()}:
-        if index.size(at) != result.size(at) or (index.stride(at) and index.size(at) > 1):
-            return None
-    index = index.as_strided((index.size(dim),), (index.stride(dim),))
-    return _index_add(result, input, dim, index, src, reduce)
+    dim %= result.dim()
+    if any(index.size(at) != result.size(at) for at in range(result.dim()) if at != dim):
+        return None
+    return _index_add(result, input, dim, row_index(index, dim, False), src, reduce)
 
 
 def _rows_moved(

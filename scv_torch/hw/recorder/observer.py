@@ -18,8 +18,8 @@ from scv_torch.hw.ops import Stored
 from scv_torch.hw.recorder import calls
 from scv_torch.hw.recorder.translation import Formats, Translator
 from scv_torch.hw.stream import OpStream
-from scv_torch.nn import dense
 from scv_torch.nn.lazy import LazyMessage
+from scv_torch.nn.mode import would_be_alone
 from scv_torch.nn.nested import leaves
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import PLAIN_TYPES, active_transform
@@ -47,7 +47,7 @@ class Recorder(observe.Observer):
         translator: Translator,
         backward: bool,
     ) -> None:
-        super().__init__(hides_no_mode=dense.can_run())
+        super().__init__(hides_no_mode=would_be_alone())
         self._names, self._stream, self._translator = names, stream, translator
         self._root, self._backward = names[id(model)], backward
         self._parameters = set(map(id, model.parameters()))

@@ -1,10 +1,8 @@
 """SCVTensors among a module's arguments, for a forward that was not written for them."""
 
 import functools
-import inspect
 import weakref
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -12,18 +10,17 @@ from torch import Tensor
 from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import STAND_INS, require
+from scv_torch.nn.adjacency.signatures import signature_of
 from scv_torch.nn.adjacency.stand_in import WITHOUT_STAND_INS, Given, StandIn, spelled_out
 from scv_torch.nn.adjacency.values import VALUE_NAMES, values_for, warn_of_unused_values
+from scv_torch.nn.call import current, under
 from scv_torch.nn.nested import leaves, mapped
 from scv_torch.nn.paths.backend import check_shape
-from scv_torch.nn.products import given_vectors
 from scv_torch.tensor import SCVTensor
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 Forward = Callable[[tuple[Any, ...], dict[str, Any]], Any]
 
-# The SCVTensors that the running forward has as stand-ins.
-given_graphs: ContextVar[tuple[Given, ...]] = ContextVar("given_graphs", default=())
 # For each module that has run on an SCVTensor, whether its forward means the matrix's shape.
 _means_matrix: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 _MISTAKES = (AssertionError, IndexError, RuntimeError, TypeError, ValueError)
@@ -38,7 +35,7 @@ def holds_graph(value: Any) -> bool:
     return any(isinstance(each, (SCVTensor, StandIn)) for each in leaves(value))
 
 
-def with_whole_graphs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+def with_whole_graphs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
     """The call with its batches joined, and with what an outer layer's stand-ins stand for."""
     x = args[0] if args else kwargs.get("x")
 
@@ -50,7 +47,7 @@ def with_whole_graphs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     return mapped((SCVTensor, StandIn), whole, (args, kwargs), lambda each: _is_batch(each, x))
 
 
-def forward_on_edge_index(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def forward_on_edge_index(module: Any, /, *args: Any, **kwargs: Any) -> Any:
     """For PyG's modules that work on edge_index before their layers see it."""
 
     def forward(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -95,7 +92,7 @@ def call_on_graphs(
 
 def _with_stand_ins(
     args: tuple[Any, ...], kwargs: dict[str, Any], as_matrix: bool
-) -> tuple[Call, tuple[Given, ...]]:
+) -> tuple[Arguments, tuple[Given, ...]]:
     given: dict[SCVTensor, Given] = {}
 
     def stand_in(graph: SCVTensor) -> StandIn:
@@ -105,18 +102,15 @@ def _with_stand_ins(
     return call, tuple(given.values())
 
 
-def _call_on_stand_ins(module: Any, forward: Forward, call: Call, graphs: tuple[Given, ...]) -> Any:
+def _call_on_stand_ins(
+    module: Any, forward: Forward, call: Arguments, graphs: tuple[Given, ...]
+) -> Any:
     if not graphs:
         return forward(*call)
     if len(graphs) == 1 and not graphs[0].as_matrix:
         call = _completed(module, graphs[0], *call)
-    graphs_token = given_graphs.set(graphs)
-    vectors_token = given_vectors.set((graphs[0].graph.height, graphs[0].graph.order))
-    try:
-        out = forward(*call)
-    finally:
-        given_graphs.reset(graphs_token)
-        given_vectors.reset(vectors_token)
+    vectors = graphs[0].graph.height, graphs[0].graph.order
+    out = under(current()._replace(graphs=graphs, vectors=vectors), forward, *call)
     return spelled_out(out) if holds_graph(out) else out
 
 
@@ -187,10 +181,11 @@ def _block_diagonal(graphs: tuple[SCVTensor, ...]) -> SCVTensor:
 
 # Every layer of a model is handed the same list.
 _recent_block_diagonal = functools.lru_cache(maxsize=4)(_block_diagonal)
-signature_of = functools.cache(inspect.signature)
 
 
-def _completed(module: Any, given: Given, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+def _completed(
+    module: Any, given: Given, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Arguments:
     """The call with the size and values that PyG's convention passes beside an edge_index.
 
     A forward may need them before it propagates, to add self-loops or to normalise.

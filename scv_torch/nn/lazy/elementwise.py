@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import lazy, open_recipe, open_value, overwrite, rule, spellings
+from scv_torch.nn.lazy.message import lazy, open_recipe, open_value, overwrite, rule
 from scv_torch.nn.lazy.operands import elementwise
 from scv_torch.nn.lazy.recipe import Recipe, require
+from scv_torch.nn.table import spellings
 from scv_torch.ops.edges.expression import Expression as Value
 
 Build = Callable[..., Value]

@@ -1,16 +1,18 @@
 """The rule for a linear map. What it does to gathered features is done once a node instead."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import LazyMessage, lazy, open_recipe, rule, spellings
+from scv_torch.nn.lazy.message import LazyMessage, lazy, open_recipe, rule
 from scv_torch.nn.lazy.operands import term
 from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
 from scv_torch.nn.lazy.scope import End, Gathered, Scope
-from scv_torch.ops import observe
+from scv_torch.nn.table import spellings
+from scv_torch.ops import limits, observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges.expression import Expression, join
 from scv_torch.ops.edges.runs import features_of
@@ -18,13 +20,9 @@ from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import is_finite, linear
 from scv_torch.ops.loans import Loan
 
-# Fewer inputs are mapped on the edges, which is as quick.
-_FEWEST_TO_MOVE = 8
 # Terms are mapped one by one only if they are at most so many times as large as their sum. That
 # is the factor by which the rounding error grows, as for positions that lie far from the origin.
 _MOST_CANCELLATION = 16
-# More weights would not stay in the cache from one block of edges to the next.
-_MOST_WEIGHTS = 1 << 16
 _MOST_GROUPS = 16
 
 
@@ -45,7 +43,7 @@ def linear_of_edges(scope: Scope, x: Any, weight: Any, bias: Any = None) -> Lazy
     """F.linear of an ordinary tensor with a row for each edge, unless it narrows the rows."""
     require(scope.is_open() and not obstacle(x, weight) and x.dim() == weight.dim() == 2)
     require(1 < scope.edges == len(x) and x.size(1) <= len(weight))
-    require(weight.numel() <= _MOST_WEIGHTS and x.dtype == weight.dtype)
+    require(weight.numel() <= limits.MOST_EDGE_WEIGHTS and x.dtype == weight.dtype)
     form = Form(tuple(x.shape), 0, x.dtype)
     expression, needs = term(scope, x, form)
     recipe = _mapped(scope, expression, form, needs, weight, bias)
@@ -82,9 +80,12 @@ def _affine(
         for part, own in terms.items()
         if not (_moves(scope, part) and _can_map_every_node(part, own))
     }
-    if len(on_edges) == len(terms) or sum(part.width for part in on_edges) > expression.width:
+    if len(on_edges) == len(terms) or not _saves_work(scope, expression, terms, on_edges):
+        require(not _is_dense_step(scope, expression, weight))  # Which takes the value in full.
         terms = on_edges = {expression: weight}
-    require(all(own.numel() <= _MOST_WEIGHTS for own in on_edges.values()))
+    dense = {part: own for part, own in on_edges.items() if _is_dense_step(scope, part, own)}
+    fused = {part: own for part, own in on_edges.items() if part not in dense}
+    require(all(own.numel() <= limits.MOST_EDGE_WEIGHTS for own in fused.values()))
 
     on_nodes: dict[End, Tensor] = {}
     for part, own in terms.items():
@@ -97,12 +98,34 @@ def _affine(
         Expression("gather", width, (), Gathered(Loan(mapped, private=True), end))
         for end, mapped in on_nodes.items()
     ]
-    parts += [
-        Expression("linear", width, (part,), scope.take(own)) for part, own in on_edges.items()
-    ]
+    parts += [Expression("linear", width, (part,), scope.take(own)) for part, own in fused.items()]
+    for part, own in dense.items():
+        mapped = linear(scope.value(part, weight.dtype), own)
+        parts.append(Expression("at_edge", width, (), Loan(mapped, private=True)))
     if bias is not None:
         parts.append(Expression("same", width, (), scope.take(bias.unsqueeze(0))))
     return sum(parts[1:], parts[0])
+
+
+def _saves_work(
+    scope: Scope, whole: Expression, terms: Collection[Expression], on_edges: Collection[Expression]
+) -> bool:
+    """A layer's messages are moved whenever that leaves no more on the edges, to stay fused."""
+    work = scope.edges * sum(part.width for part in on_edges)
+    if scope.is_in_layer:
+        return work <= scope.edges * whole.width
+    work += sum(part.width * _source_of(part).end.nodes for part in terms if part not in on_edges)
+    return work < scope.edges * whole.width
+
+
+def _is_dense_step(scope: Scope, expression: Expression, weight: Tensor) -> bool:
+    """Whether the dense kernel had better map the value in full, and only once."""
+    is_wide = expression.width >= limits.DENSE_INPUTS or weight.numel() > limits.MOST_EDGE_WEIGHTS
+    return is_wide and not scope.is_in_layer
+
+
+def _source_of(expression: Expression) -> Gathered:
+    return (expression.args[0] if expression.op == "pick" else expression).setting
 
 
 def _split(
@@ -142,19 +165,19 @@ def _cancels(scope: Scope, expression: Expression, dtype: torch.dtype) -> bool:
 
 def _can_map_every_node(expression: Expression, weight: Tensor) -> bool:
     """A NaN in a node without edges would reach the weight's gradient, as it does not in PyG."""
-    loan = (expression.args[0] if expression.op == "pick" else expression).setting.features
+    loan = _source_of(expression).features
     return not (weight.requires_grad and torch.is_grad_enabled()) or is_finite(loan.tensor)
 
 
 def _moves(scope: Scope, expression: Expression) -> bool:
     source = expression.args[0] if expression.op == "pick" else expression
-    if source.op != "gather" or expression.width < _FEWEST_TO_MOVE:
+    if source.op != "gather" or expression.width < limits.MOVED_INPUTS:
         return False
     return source.setting.end.nodes <= scope.edges
 
 
 def _node_features(expression: Expression) -> tuple[End, Tensor]:
-    loan, end = (expression.args[0] if expression.op == "pick" else expression).setting
+    loan, end = _source_of(expression)
     # The weight's gradient reads them, where PyG's reads gathered rows.
     features = loan.kept() if torch.is_grad_enabled() else loan.tensor
     if expression.op == "gather":

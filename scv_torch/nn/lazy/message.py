@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from scv_torch._compat import set_gradient_hooks, swap_tensors
-from scv_torch.nn import dense
+from scv_torch.nn import mode
 from scv_torch.nn.lazy.history import Operand, step
 from scv_torch.nn.lazy.hollow import hollow, unseen
 from scv_torch.nn.lazy.recipe import Recipe, Unsupported, learned_inputs, require
 from scv_torch.nn.lazy.value import Value
 from scv_torch.nn.nested import mapped
+from scv_torch.nn.table import call_by, table
 from scv_torch.ops.reported_calls import NATIVE, as_made
 
 _DEEPEST = 100  # Operations in a row. The compiler recurses through them.
@@ -36,13 +37,6 @@ def rule(*functions: Any) -> Callable[[Rule], Rule]:
     return register
 
 
-def spellings(*names: str) -> list[Any]:
-    """The functions and methods of torch's that have these names."""
-    owners = torch, Tensor, torch.nn.functional
-    found = [getattr(owner, name, None) for owner in owners for name in names]
-    return [each for each in found if callable(each)]
-
-
 class LazyMessage(Tensor):
     """Has the shape, strides and place in the autograd graph of the tensor that it stands for,
     and turns into that tensor when something needs its numbers."""
@@ -56,7 +50,7 @@ class LazyMessage(Tensor):
     @staticmethod
     def _scv_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """How this package's own functions, which torch does not report, reach their rules."""
-        out = dense.run(False, by_rule, function, args, kwargs)
+        out = mode.off(by_rule, function, args, kwargs)
         return _by_torch(function, args, kwargs) if out is NotImplemented else out
 
     @classmethod
@@ -127,7 +121,7 @@ def _by_torch(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> A
         return tensor
 
     given = mapped(LazyMessage, computed, (args, kwargs))
-    out = dense.call(function, *given)
+    out = call_by(table(True, False), function, *given)
     return stood_for.get(id(out), out)  # As after an operation in place.
 
 

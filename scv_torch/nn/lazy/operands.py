@@ -44,9 +44,9 @@ def first_recipe(values: Sequence[Any]) -> Recipe:
 
 def term(scope: Scope, value: Any, form: Form) -> tuple[Expression, Needs]:
     """A lazy value or a tensor whose shape is that of `form`, where the edges may be one."""
-    if (known := lazy_value(value)) is not None:
+    if (known := lazy_value(value)) is not None and known.recipe.scope is scope:
         recipe, own = known.recipe, known.recipe.form
-        require(recipe.scope is scope and len(own.shape) - own.dim == len(form.shape) - form.dim)
+        require(len(own.shape) - own.dim == len(form.shape) - form.dim)
         return recipe.expression, recipe.needs
     value = gathered(value)
     require(not obstacle(value) and not value.is_complex() and value.numel())

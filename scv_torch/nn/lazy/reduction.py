@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from scv_torch._compat import segment_reduce
-from scv_torch.nn.lazy.message import open_recipe, open_value, rule, spellings
+from scv_torch.nn.call import note
+from scv_torch.nn.forms import SCATTERS, Scatter
+from scv_torch.nn.lazy.message import open_recipe, open_value, rule
 from scv_torch.nn.lazy.recipe import Recipe, Unsupported, require
-from scv_torch.nn.products import Products, note_kernel, plain_index
+from scv_torch.nn.lazy.scope import PROGRAM
+from scv_torch.nn.products import Products, plain_index
+from scv_torch.nn.record import Route, Way
 from scv_torch.ops import reference
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges.expression import Expression
@@ -20,38 +24,38 @@ from scv_torch.storage.weights import accumulator
 
 def reduced(
     message: Any, index: Tensor, rows: int, reduce: str, products: Products
-) -> tuple[Tensor, str]:
+) -> tuple[Tensor, Route]:
     """The result and the kernel that made it. A row without edges gives zero."""
     value = open_value(message)
     scope, _, form, _ = value.recipe
-    out, note = _by_kernels(value.recipe, index, rows, reduce, products)
+    out, ran = _by_kernels(value.recipe, index, rows, reduce, products)
     if not (message.requires_grad and torch.is_grad_enabled()):
-        return out, note
+        return out, ran
 
     def by_torch(messages: Tensor, index: Tensor) -> Tensor:
         return form.shaped(reference.scatter(form.flat(messages), index.long(), rows, reduce))
 
     call = scope.history.add(by_torch, [value.as_operand(), scope.borrow(index)])
-    return value.fused(out, call), note
+    return value.fused(out, call), ran
 
 
 def reduced_with_note(message: Any, index: Tensor, rows: int, reduce: str) -> Tensor:
     """The same for a rule, which leaves a bad index to the function that it stands for."""
     try:
-        out, note = reduced(message, index, rows, reduce, open_recipe(message).scope.products)
+        out, ran = reduced(message, index, rows, reduce, open_recipe(message).scope.products)
     except IndexError as error:  # PyG adds its own advice to the error that torch raises.
         raise Unsupported from error
-    note_kernel(note)
+    note(ran)
     return out
 
 
 def _by_kernels(
     recipe: Recipe, index: Tensor, rows: int, reduce: str, products: Products
-) -> tuple[Tensor, str]:
+) -> tuple[Tensor, Route]:
     scope, form, expression = recipe.scope, recipe.form, recipe.expression
     if (factors := _as_product(expression)) is not None:
-        out, note = _product(recipe, factors, index, rows, reduce, products)
-        return form.shaped(out), note
+        out, ran = _product(recipe, factors, index, rows, reduce, products)
+        return form.shaped(out), ran
     row = scope.end(index, rows)
     require(rows and len(recipe.needs.ends | {row}) <= 2)
     if reduce == "min":
@@ -60,7 +64,7 @@ def _by_kernels(
         out = scope.run(expression, form.dtype, "max" if reduce == "max" else "sum", row)
     if reduce == "mean":
         out = out.mul_(scope.degrees_inverted(row, out.dtype))
-    return form.shaped(out.to(form.dtype)), "fused edge program, in CSR's order"
+    return form.shaped(out.to(form.dtype)), PROGRAM
 
 
 def is_product(recipe: Recipe) -> bool:
@@ -107,7 +111,7 @@ def _product(
     rows: int,
     reduce: str,
     products: Products,
-) -> tuple[Tensor, str]:
+) -> tuple[Tensor, Route]:
     scope, dtype = recipe.scope, recipe.form.dtype
     (features, end), real = factors[0].setting, accumulator(dtype)
     weight = None
@@ -124,34 +128,21 @@ def _product(
     if weight is not None and weight.size(1) == 1 and not weight.requires_grad:
         fixed, weight = weight, None
     graph = products.graph(index, end.index.tensor, (rows, end.nodes), fixed)
-    return products.run("fused messages", graph, source, 0, reduce, weight)
+    return products.run(Way.PRODUCT, graph, source, 0, reduce, weight)
 
 
 # PyG's scatter and softmax, and so every aggregation that is made of them, end in these calls.
 
 
-@rule(*spellings("scatter_add", "scatter_add_", "index_add", "index_add_"))
-def _add_at(function: Any, out: Any, dim: Any, index: Any, src: Any) -> Tensor:
-    result = _scattered(out, dim, index, src, "sum", function.__name__.startswith("scatter"))
-    return out.add_(result) if function.__name__.endswith("_") else (out + result).contiguous()
-
-
-@rule(*spellings("scatter_reduce", "scatter_reduce_"))
-def _reduce_at(
-    function: Any,
-    out: Any,
-    dim: Any,
-    index: Any,
-    src: Any,
-    reduce: Any,
-    *,
-    include_self: bool = True,
-) -> Tensor:
-    names = {"sum": "sum", "mean": "mean", "amax": "max", "amin": "min"}
-    require(reduce in names and (reduce == "sum" or not include_self))
-    require(not obstacle(out) and not out.requires_grad and not out.count_nonzero())
-    result = _scattered(out, dim, index, src, names[reduce], True)
-    return out.copy_(result) if function.__name__.endswith("_") else result.clone()
+@rule(*SCATTERS)
+def _scatter(function: Any, *args: Any, **kwargs: Any) -> Tensor:
+    scatter = Scatter.of(function, *args, **kwargs)
+    shape, dim, dtype = open_recipe(scatter.src).form
+    index = scatter.groups(shape, dtype, dim)
+    if index is None or scatter.reduce is None:
+        raise Unsupported
+    rows = scatter.out.size(dim)
+    return scatter.finished(reduced_with_note(scatter.src, index, rows, scatter.reduce))
 
 
 @rule(segment_reduce)
@@ -168,17 +159,3 @@ def _reduce_segments(_: Any, src: Any, reduce: Any, *, offsets: Any, initial: An
     if reduce != "sum":
         out[lengths == 0] = -torch.inf
     return out
-
-
-def _scattered(out: Any, dim: Any, index: Any, src: Any, reduce: str, expanded: bool) -> Tensor:
-    recipe, index = open_recipe(src), plain_index(index)
-    shape, edge_dim, dtype = recipe.form
-    require(not obstacle(out, index) and out.dtype == dtype and index.dtype in INDEX_TYPES)
-    require(out.dim() == len(shape) and dim in (edge_dim, edge_dim - len(shape)))
-    others = [at for at in range(len(shape)) if at != edge_dim]
-    require(all(out.size(at) == shape[at] for at in others))
-    require(index.shape == (shape if expanded else (shape[edge_dim],)))
-    if expanded:
-        require(all(index.stride(at) == 0 or shape[at] == 1 for at in others))
-        index = index.as_strided((shape[edge_dim],), (index.stride(edge_dim),))
-    return reduced_with_note(src, index, out.size(edge_dim), reduce)

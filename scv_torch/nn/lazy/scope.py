@@ -1,6 +1,5 @@
-"""What the lazy values of one call of propagate share: its edges, and how they are computed."""
+"""What the lazy values on one set of edges share: its ends, and how they are computed."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -8,8 +7,12 @@ import torch
 from torch import Tensor
 
 from scv_torch._compat import is_forward_grad_enabled, saved_tensor_hooks
+from scv_torch.nn.call import note
 from scv_torch.nn.lazy.history import History
 from scv_torch.nn.products import Products
+from scv_torch.nn.record import Route, Way
+from scv_torch.ops import limits, observe
+from scv_torch.ops.direct_scatter import direct_gather
 from scv_torch.ops.edges import passes
 from scv_torch.ops.edges.expression import Code, Expression, code_of
 from scv_torch.ops.edges.operations import WITH_INPUT, computed_by_torch
@@ -17,15 +20,8 @@ from scv_torch.ops.loans import Loan
 from scv_torch.ops.matrix_ref import MatrixRef
 from scv_torch.storage.weights import accumulator
 
-# With this many inputs, a linear map on the edges takes longer to compute again than to keep.
-_FEWEST_INPUTS_TO_KEEP = 72
-# A value that so many passes have computed is kept, or a long message would take quadratic time.
-_MOST_PASSES = 6
 _SAMPLED_EDGES = 512
-# From this many numbers on, copying an operand in case it is overwritten costs as much as a pass.
-FEWEST_TO_BORROW = 1 << 18
-# A value of up to this many numbers an edge, such as a score for each head, is cheap to hold.
-WIDEST_SCORE = 16
+PROGRAM = Route(Way.PROGRAM)
 
 
 class End:
@@ -45,8 +41,10 @@ class Gathered(NamedTuple):
 class Scope:
     """`watched` says whether torch's calls are being reported to ops/loans.py."""
 
-    def __init__(self, products: Products, target: Tensor | None, watched: bool) -> None:
-        self.products, self.watched = products, watched
+    def __init__(
+        self, products: Products, target: Tensor | None, watched: bool, is_in_layer: bool = True
+    ) -> None:
+        self.products, self.watched, self.is_in_layer = products, watched, is_in_layer
         self.tracked, self.hooks = torch.is_grad_enabled(), saved_tensor_hooks()
         self.infers, self.history = torch.is_inference_mode_enabled(), History()
         self._began_outside_function = is_forward_grad_enabled()
@@ -59,8 +57,6 @@ class Scope:
         self._target = None if target is None else _identity(target)
         self._ends: dict[tuple[Any, int], End] = {}
         self._graphs: dict[tuple[End, End], MatrixRef] = {}
-        self._kept: dict[Expression, Expression] = {}
-        self._passes: Counter[Expression] = Counter()  # How many have computed each.
 
     def is_open(self) -> bool:
         """Whether a value may stay lazy here. Inside a checkpoint or a custom autograd.Function,
@@ -78,13 +74,17 @@ class Scope:
         return not is_forward_grad_enabled() and (self.tracked or self._began_outside_function)
 
     def met(self, function: str, expression: Expression) -> None:
-        if self.obstacle is None and 2 * expression.width > max(self.widest_gather, WIDEST_SCORE):
+        widest = max(self.widest_gather, limits.WIDEST_SCORE)
+        if self.obstacle is None and 2 * expression.width > widest:
             self.obstacle = function
 
     def knows(self, index: Tensor) -> bool:
         """Whether it is the index of one end of the edges."""
         identity = _identity(index)
         return identity == self._target or any(known == identity for known, _ in self._ends)
+
+    def count_ends(self) -> int:
+        return len(self._ends)
 
     def nodes_of(self, index: Tensor) -> int:
         """How many nodes it has gathered from, or zero."""
@@ -108,13 +108,13 @@ class Scope:
 
     def take(self, tensor: Tensor) -> Loan:
         """A factor or a term, which the layer is free to overwrite once it has been applied."""
-        if self.watched and tensor.numel() >= FEWEST_TO_BORROW:
+        if self.watched and tensor.numel() >= limits.BORROWED_NUMBERS:
             return self.borrow(tensor)
         return Loan(tensor.clone(), private=True)
 
     def value(self, expression: Expression, dtype: torch.dtype) -> Tensor:
         """The [edges, width] tensor, in memory of its own."""
-        expression = self._kept.get(expression, expression)
+        expression = expression.kept or expression
         if expression.op == "at_edge":
             return expression.setting.tensor.to(dtype, copy=True)
         if expression.op == "gather":
@@ -127,7 +127,7 @@ class Scope:
     def sample(self, expression: Expression, dtype: torch.dtype) -> Tensor:
         """Its value on some of the edges, without a gradient."""
         ends = _ends_in(self._nodes_of(expression))
-        code, loans = _compiled(expression, ends[0] if ends else None, self._kept)
+        code, loans = _compiled(expression, ends[0] if ends else None)
         per_edge = {step.setting for step in code if step.op == "at_edge"}
         some = slice(None, None, self.edges // _SAMPLED_EDGES | 1)
         inputs = [
@@ -139,12 +139,12 @@ class Scope:
 
     def kept(self, expression: Expression, dtype: torch.dtype) -> Expression:
         """The same value, computed now and read from then on."""
-        known = self._kept.get(expression, expression if expression.op == "at_edge" else None)
+        known = expression if expression.op == "at_edge" else expression.kept
         if known is None:
             loan = Loan(self.value(expression, accumulator(dtype)), private=True)
             known = Expression("at_edge", expression.width, (), loan)
             if torch.is_grad_enabled() == self.tracked:
-                self._kept[expression] = known
+                expression.kept = known
         return known
 
     def run(
@@ -154,12 +154,15 @@ class Scope:
         nodes = self._nodes_of(expression)
         if torch.is_grad_enabled() == self.tracked:
             while spent := next((each for each in nodes if self._is_spent(each)), None):
-                del self._passes[spent]
+                spent.passes = 0
                 self.kept(spent, dtype)
                 nodes = self._nodes_of(expression)
-        self._passes.update(nodes)
+        for node in nodes:
+            node.passes += 1
+        if not self.is_in_layer:  # A layer tells only of its reductions.
+            note(PROGRAM)
         graph, row = self._graph_for(_ends_in(nodes), row)
-        code, inputs = _compiled(expression, row, self._kept)
+        code, inputs = _compiled(expression, row)
         return passes.over_edges(graph, code, inputs, accumulator(dtype), reduce)
 
     def degrees_inverted(self, row: End, dtype: torch.dtype) -> Tensor:
@@ -169,16 +172,16 @@ class Scope:
         """Whether it has been computed so often that it had better be kept."""
         if not node.args or node.op in ("detach", "pick", "join"):
             return False
-        is_costly = node.op == "linear" and node.args[0].width >= _FEWEST_INPUTS_TO_KEEP
-        return self._passes[node] >= (1 if is_costly else _MOST_PASSES)
+        is_costly = node.op == "linear" and node.args[0].width >= limits.KEPT_INPUTS
+        return node.passes >= (1 if is_costly else limits.MOST_PASSES)
 
     def _nodes_of(self, expression: Expression) -> list[Expression]:
         """Those that have to be computed, the result first."""
-        found = {self._kept.get(expression, expression): None}
+        found = {expression.kept or expression: None}
         waiting = list(found)
         for node in waiting:
             for arg in node.args:
-                if (arg := self._kept.get(arg, arg)) not in found:
+                if (arg := arg.kept or arg) not in found:
                     found[arg] = None
                     waiting.append(arg)
         return waiting
@@ -201,20 +204,18 @@ class Scope:
 
 def _by_torch(expression: Expression, edges: int, dtype: torch.dtype) -> Tensor:
     """The value of an expression that gathers nothing, from torch's own operations."""
-    code, loans = _compiled(expression, None, {})
+    code, loans = _compiled(expression, None)
     inputs = [loan.kept().to(accumulator(dtype)) for loan in loans]
     index = torch.empty(edges, device="meta")
     return computed_by_torch(code, inputs, index, index).to(dtype, copy=True).contiguous()
 
 
-def _compiled(
-    expression: Expression, row: End | None, kept: dict[Expression, Expression]
-) -> tuple[Code, list[Loan]]:
+def _compiled(expression: Expression, row: End | None) -> tuple[Code, list[Loan]]:
     """Code that holds no tensor, so that the programs made from it can be reused."""
     slots: dict[Loan, int] = {}
 
     def numbered(node: Expression) -> Expression:
-        node = kept.get(node, node)
+        node = node.kept or node
         op, loan = node.op, node.setting
         if op == "gather":
             op, loan = "at_row" if loan.end is row else "at_col", loan.features
@@ -234,8 +235,11 @@ def _identity(index: Tensor) -> tuple[Any, ...]:
 
 
 def _gather(features: Tensor, index: Tensor) -> Tensor:
+    is_native = features.dtype in (torch.float32, torch.float64) and not observe.observers
     try:
-        return features.index_select(0, index)
+        return (
+            direct_gather(features, index.long()) if is_native else features.index_select(0, index)
+        )
     except (IndexError, RuntimeError) as error:
         outside = index[(index < 0) | (index >= len(features))]
         if len(outside) == 0:

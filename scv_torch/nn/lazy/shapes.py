@@ -7,16 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scv_torch.nn.lazy.message import gathered, open_recipe, rule, spellings
+from scv_torch.nn.lazy.message import gathered, open_recipe, rule
 from scv_torch.nn.lazy.operands import elementwise, first_recipe, shape_and_type, term
 from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
-from scv_torch.nn.lazy.scope import WIDEST_SCORE
 from scv_torch.nn.lazy.strides import join_contiguously
+from scv_torch.nn.table import spellings
+from scv_torch.ops import limits
 from scv_torch.ops.edges import runs
 from scv_torch.ops.edges.expression import Expression, join
-
-# A score that sums at least this many features is computed once and kept.
-_LEAST_NARROWING = 4
 
 
 @rule(Tensor.new_zeros, Tensor.new_ones, Tensor.new_full, Tensor.new_empty, Tensor.new_tensor)
@@ -73,7 +71,8 @@ def _sum(function: Any, x: Any, dim: Any = None, keepdim: bool = False) -> Recip
     expression = _summed(recipe, recipe.expression, dims)
     if function.__name__ == "mean":
         expression /= recipe.expression.width // expression.width
-    if expression.width <= min(WIDEST_SCORE, recipe.expression.width // _LEAST_NARROWING):
+    narrow = min(limits.WIDEST_SCORE, recipe.expression.width // limits.LEAST_NARROWING)
+    if expression.width <= narrow:
         expression = scope.kept(expression, dtype)
         needs = Needs()
     if keepdim:

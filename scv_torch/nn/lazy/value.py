@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from scv_torch._compat import saved_tensor_hooks, swap_tensors
-from scv_torch.nn import dense
+from scv_torch.nn import mode
 from scv_torch.nn.lazy.history import Call, Past, routed
 from scv_torch.nn.lazy.hollow import give_memory, unseen
 from scv_torch.nn.lazy.recipe import Recipe
@@ -81,7 +81,7 @@ class Value:
         values = [value for each in self.memory.values if (value := each()) is not None]
         if not self.memory.is_filled:
             with _as_at_creation(values[0]):
-                dense.run(False, _compute, values, is_held or self.memory.is_read)
+                mode.off(_compute, values, is_held or self.memory.is_read)
         if not is_held:
             for value in values:
                 value._hand_over()

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from scv_torch.nn.lazy.hollow import hollow, unseen
-from scv_torch.nn.lazy.message import LazyMessage, message_of, open_value, rule, spellings
+from scv_torch.nn.lazy.message import LazyMessage, message_of, open_value, rule
 from scv_torch.nn.lazy.recipe import Form, Recipe, learned_inputs, require
 from scv_torch.nn.lazy.value import Value, Viewer
+from scv_torch.nn.table import spellings
 from scv_torch.ops.edges import runs
 from scv_torch.ops.slices import gives_a_view
 

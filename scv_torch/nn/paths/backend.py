@@ -11,7 +11,7 @@ from torch_geometric.utils import is_sparse
 
 from scv_torch._compat import has_product_hooks
 from scv_torch.nn.adjacency.values import warn_of_unused_values
-from scv_torch.nn.products import given_vectors
+from scv_torch.nn.call import current
 from scv_torch.ops.attention import attention
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
@@ -153,7 +153,7 @@ def backend_for(
         check_edge_weight(weight, edge_index.size(1))
     first, second = torch.unbind(edge_index)
     row, col = (second, first) if forwards else (first, second)
-    vectors = None if schedule == "auto" or torch.compiler.is_compiling() else given_vectors.get()
+    vectors = None if schedule == "auto" or torch.compiler.is_compiling() else current().vectors
     return LocalBackend(
         MatrixRef.find(layer._scv.graphs, row, col, shape, weight, vectors), schedule
     )

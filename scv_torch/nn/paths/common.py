@@ -8,6 +8,7 @@ from torch_geometric.utils import is_sparse
 
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.paths.backend import graph_obstacle
+from scv_torch.nn.record import Route, Way
 from scv_torch.nn.verify.inspection import is_plain, watched_messages
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import obstacle
@@ -19,14 +20,18 @@ UNUSUAL_LINEAR = "a linear map is uninitialised, wrapped, hooked or does not fit
 
 
 class Outcome(NamedTuple):
-    """A result and the kernels that made it, or no result and the reason."""
+    """A result and the kernel that made it, or no result and the reason."""
 
     out: Tensor | None
-    note: str
+    ran: Route
+
+
+def fused(out: Tensor, kernel: str, format: str = "") -> Outcome:
+    return Outcome(out, Route(Way.PATH, kernel, format))
 
 
 def step_aside(reason: str) -> Outcome:
-    return Outcome(None, reason)
+    return Outcome(None, Route(Way.ASIDE, reason=reason))
 
 
 class Nodes(NamedTuple):

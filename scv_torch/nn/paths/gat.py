@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_geometric.utils import add_self_loops, is_sparse, remove_self_loops
 
 from scv_torch.nn.paths.backend import GraphBackend, backend_for, sparse_backend
-from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
+from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, fused, nodes_of, step_aside
 from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
@@ -83,7 +83,7 @@ def run_gat(
         average=not layer.concat,
         epilogue=Epilogue(residual, None, layer.bias, relu),
     )
-    return Outcome(out, f"fused GAT kernel on {backend.ran}")
+    return fused(out, "GAT kernel", backend.ran)
 
 
 def _with_self_loops(adj_t: Any) -> Any:

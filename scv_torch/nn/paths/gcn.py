@@ -17,7 +17,7 @@ from scv_torch.nn.paths.backend import (
     graph_obstacle,
     sparse_backend,
 )
-from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, nodes_of, step_aside
+from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, fused, nodes_of, step_aside
 from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
@@ -67,7 +67,7 @@ def run_gcn(
 
     reduce, epilogue = layer.aggr_module.reduction, Epilogue(bias=layer.bias, relu=relu)
     out = backend.convolve(linear(x, layer.lin.weight), reduce, loop_weight, epilogue)
-    return Outcome(out, f"fused GCN kernel ({reduce}) on {backend.ran}")
+    return fused(out, f"GCN kernel ({reduce})", backend.ran)
 
 
 def _cache_for(layer: Any, edge_index: Any) -> Any:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import Identity, ReLU, Sequential
 from torch_geometric.nn import MLP
 
-from scv_torch.nn import dense
 from scv_torch.nn.paths.backend import backend_for
-from scv_torch.nn.paths.common import Outcome, fits, for_mapping_first, nodes_of, step_aside
+from scv_torch.nn.paths.common import Outcome, fits, for_mapping_first, fused, nodes_of, step_aside
 from scv_torch.nn.verify.inspection import is_plain, is_plain_linear
+from scv_torch.nn.watch import own_code
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
@@ -32,7 +32,7 @@ def run_gin(
     backend = backend_for(layer, edge_index, nodes.shape)
     reduce, steps = layer.aggr_module.reduction, _steps_of(layer.nn)
     steps += [torch.relu] if relu else []
-    bias, fused_relu, note = None, False, f"fused GIN kernel ({reduce})"
+    bias, fused_relu, kernel = None, False, f"GIN kernel ({reduce})"
     if reduce in ("sum", "mean") and steps and _is_linear(steps[0], source):
         weight, paired = steps[0].weight, root is not source
         narrows = weight.size(0) < weight.size(1)
@@ -43,9 +43,9 @@ def run_gin(
             elif root is not None:
                 root = linear(for_mapping_first(root, weight, False), weight)  # type: ignore[arg-type]
             bias, fused_relu = steps[0].bias, _is_relu(steps, 1)
-            steps, note = steps[1 + fused_relu :], f"fused GIN kernel ({reduce}, linear map first)"
+            steps, kernel = steps[1 + fused_relu :], f"GIN kernel ({reduce}, linear map first)"
     out = backend.aggregate(source, reduce, Epilogue(root, 1 + layer.eps, bias, fused_relu))
-    return Outcome(_run_steps(steps, out), f"{note} on {backend.ran}")
+    return fused(_run_steps(layer, steps, out), kernel, backend.ran)
 
 
 def _steps_of(network: Callable[[Tensor], Tensor]) -> list[Step]:
@@ -75,7 +75,7 @@ def _is_relu(steps: list[Step], index: int) -> bool:
     return index < len(steps) and (steps[index] is torch.relu or is_plain(steps[index], ReLU))
 
 
-def _run_steps(steps: list[Step], x: Tensor) -> Tensor:
+def _run_steps(layer: Any, steps: list[Step], x: Tensor) -> Tensor:
     index = 0
     while index < len(steps):
         step = steps[index]
@@ -84,6 +84,6 @@ def _run_steps(steps: list[Step], x: Tensor) -> Tensor:
             x = linear(x, step.weight, Epilogue(bias=step.bias, relu=relu))
             index += 1 + relu
         else:
-            x = dense.run(True, step, x) if dense.is_large((x,)) else step(x)
+            x = own_code(layer, None, step, (x,), {})
             index += 1
     return x

@@ -12,9 +12,9 @@ from torch_geometric.utils import is_sparse
 from scv_torch._compat import RGCN_HEURISTIC
 from scv_torch._native import core
 from scv_torch.nn.adjacency.values import warn_of_unused_values
+from scv_torch.nn.call import current
 from scv_torch.nn.paths.backend import check_shape
-from scv_torch.nn.paths.common import Nodes, Outcome, fits, nodes_of, step_aside
-from scv_torch.nn.products import given_vectors
+from scv_torch.nn.paths.common import Nodes, Outcome, fits, fused, nodes_of, step_aside
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
@@ -79,7 +79,7 @@ def run_rgcn(
     else:
         root = None if ids is None or layer.root is None else layer.root.index_select(0, ids.target)
         out = Epilogue(root, None, layer.bias, relu).apply_(out)
-    return Outcome(out, f"fused RGCN kernel ({layer.aggr_module.reduction}, {ran})")
+    return fused(out, f"RGCN kernel ({layer.aggr_module.reduction}, {ran})")
 
 
 def _weights(layer: Any) -> Tensor:
@@ -194,7 +194,7 @@ def _layer_obstacle(layer: Any, nodes: Nodes, ids: _Ids | None) -> str | None:
 
 def _edges_of(layer: Any, edge_index: Any, types: Any, nodes: Nodes) -> _Edges | str:
     compiling, forwards = torch.compiler.is_compiling(), layer.flow == "source_to_target"
-    vectors, unused_values = None if compiling else given_vectors.get(), False
+    vectors, unused_values = None if compiling else current().vectors, False
     if isinstance(edge_index, SCVTensor):
         if compiling:
             return "an SCVTensor's edge types cannot be read under torch.compile"

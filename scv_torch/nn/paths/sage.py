@@ -10,6 +10,7 @@ from scv_torch.nn.paths.common import (
     UNUSUAL_LINEAR,
     Outcome,
     for_mapping_first,
+    fused,
     nodes_of,
     step_aside,
 )
@@ -46,19 +47,16 @@ def run_sage(
         first = source if is_read else for_mapping_first(source, layer.lin_l.weight, True)
     if first is not None:
         out = _map_then_aggregate(layer, backend, first, root, fused_relu)
-        note = f"fused SAGE kernel ({reduce}, linear map first)"
+        kernel = f"SAGE kernel ({reduce}, linear map first)"
     else:
         neighbours = backend.aggregate(source, reduce, NO_EPILOGUE)
         root_term = None if root is None else linear(root, layer.lin_r.weight)
         epilogue = Epilogue(root_term, None, layer.lin_l.bias, fused_relu)
-        out, note = (
-            linear(neighbours, layer.lin_l.weight, epilogue),
-            f"fused SAGE kernel ({reduce})",
-        )
+        out, kernel = linear(neighbours, layer.lin_l.weight, epilogue), f"SAGE kernel ({reduce})"
     if layer.normalize:
         out = torch.nn.functional.normalize(out, p=2.0, dim=-1)
         out = out.relu() if relu else out
-    return Outcome(out, f"{note} on {backend.ran}")
+    return fused(out, kernel, backend.ran)
 
 
 def _map_then_aggregate(

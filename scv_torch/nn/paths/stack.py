@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn import Dropout, Identity, Module, ReLU
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
+from scv_torch import _switches as switches
 from scv_torch._compat import has_hooks
-from scv_torch.nn import dense
 from scv_torch.nn.verify.inspection import is_plain
 from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
+from scv_torch.nn.watch import own_code
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import active_transform
 
@@ -22,13 +23,11 @@ _KNOWN = ("x", "edge_index", "edge_weight", "edge_attr", "batch", "batch_size")
 def forward(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if observe.observers and observe.is_news(model):
         return observe.within(model, (args, kwargs), forward, model, args, kwargs)
-    fuses = _is_plain_stack(model, args, kwargs)
+    fuses = "paths" not in switches.off and _is_plain_stack(model, args, kwargs)
+    if fuses and _drops_nothing(model.dropout):  # Then it has no dense step of its own.
+        return _fused(model, *args, **kwargs)
     run = _fused if fuses else model._scv_original.forward
-    # A fused stack has no dense step of its own but its dropout.
-    has_steps = not (fuses and _drops_nothing(model.dropout))
-    if has_steps and dense.is_large((*args, *kwargs.values())):
-        return dense.run(True, run, model, *args, **kwargs)
-    return run(model, *args, **kwargs)
+    return own_code(model, "forward", run, (model, *args), kwargs)
 
 
 def claim(converted: type) -> Claim:

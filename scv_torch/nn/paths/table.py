@@ -2,10 +2,19 @@
 
 from collections.abc import Callable
 
-from torch_geometric.nn import FastRGCNConv, GATConv, GCNConv, GINConv, RGCNConv, SAGEConv
+from torch_geometric.nn import (
+    FastRGCNConv,
+    GATConv,
+    GATv2Conv,
+    GCNConv,
+    GINConv,
+    RGCNConv,
+    SAGEConv,
+)
 
 from scv_torch.nn.paths.common import Outcome
 from scv_torch.nn.paths.gat import run_gat
+from scv_torch.nn.paths.gatv2 import run_gatv2
 from scv_torch.nn.paths.gcn import run_gcn
 from scv_torch.nn.paths.gin import run_gin
 from scv_torch.nn.paths.rgcn import run_rgcn
@@ -16,6 +25,7 @@ PATHS: dict[type, Callable[..., Outcome]] = {
     SAGEConv: run_sage,
     GINConv: run_gin,
     GATConv: run_gat,
+    GATv2Conv: run_gatv2,
     RGCNConv: run_rgcn,
     FastRGCNConv: run_rgcn,
 }

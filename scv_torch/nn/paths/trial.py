@@ -57,9 +57,9 @@ def try_against_pyg(cls: Any, settings: dict[str, Any], call: Any) -> str | None
         # A layer that caches its graph has to ignore the second one.
         for edges in [_EDGES, _EDGES[::-1]][: 1 + bool(settings.get("cached"))]:
             arguments, features = _arguments(case, edges)
-            out, note = path(ours, **arguments)
+            out, ran = path(ours, **arguments)
             if out is None:
-                return note
+                return ran.reason
             leaves = [*features, *theirs.parameters()]
             if reason := difference(out, theirs.forward(**arguments), leaves, base.__name__):
                 return reason

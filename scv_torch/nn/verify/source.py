@@ -15,6 +15,7 @@ from scv_torch._compat import is_generated
 
 _PYG = os.path.dirname(torch_geometric.__file__) + os.sep
 _TORCH = os.path.dirname(torch.__file__) + os.sep
+_LIBRARIES = {"site-packages", "dist-packages"}
 # It runs only while a layer is explained, when nothing is skipped anyway.
 _NEVER_SKIPPED = "explain_message"
 
@@ -100,6 +101,12 @@ def is_stock(function: Any) -> bool:
     return isinstance(function, FunctionType) and function.__code__.co_filename.startswith(
         (_PYG, _TORCH)
     )
+
+
+def is_installed(cls: type) -> bool:
+    """Whether it comes from a library, and not from the user's own files."""
+    file = getattr(sys.modules.get(cls.__module__), "__file__", None) or ""
+    return file.startswith((_PYG, _TORCH)) or not _LIBRARIES.isdisjoint(file.split(os.sep))
 
 
 def _is_code(value: Any) -> bool:

@@ -10,15 +10,18 @@ from scv_torch.ops.edges.runs import Run, Runs
 class Expression:
     """An operation on earlier values. It never changes, and is equal only to itself.
 
-    `setting` is a number, the runs of a pick, or the input that the operation reads.
+    `setting` is a number, the runs of a pick, or the input that the operation reads. Whoever runs
+    it may note how many `passes` have computed it, and an equal expression that has it `kept`.
     """
 
-    __slots__ = ("args", "op", "setting", "width")
+    __slots__ = ("args", "kept", "op", "passes", "setting", "width")
 
     def __init__(
         self, op: str, width: int, args: tuple["Expression", ...] = (), setting: Any = None
     ) -> None:
         self.op, self.width, self.args, self.setting = op, width, args, setting
+        self.passes = 0
+        self.kept: Expression | None = None
 
     def then(self, op: str, *others: "Expression | float", setting: Any = None) -> "Expression":
         """An element-wise operation, of which this is the first argument."""

@@ -1,6 +1,8 @@
 """The names that a program can use. Each run gets a `Record` of its own."""
 
 import contextlib
+import copy
+import pickle
 
 import numpy as np
 import torch
@@ -56,6 +58,18 @@ class StraightThrough(torch.autograd.Function):
         return gradient, None
 
 
+class Gather(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, dim, index):
+        ctx.settings = x.shape, dim, index.clone()
+        return x.index_select(dim, index)
+
+    @staticmethod
+    def backward(ctx, gradient):
+        shape, dim, index = ctx.settings
+        return gradient.new_zeros(shape).index_add(dim, index, gradient), None, None
+
+
 class Tagged(torch.Tensor):
     pass
 
@@ -78,11 +92,11 @@ class Record:
 
     def names(self):
         own = ("see", "describe", "hook", "keep", "noise", "edges", "weighed", "slope")
-        shared = (Square, Reverse, HalveInPlace, StraightThrough, Tagged)
+        shared = (Square, Reverse, HalveInPlace, StraightThrough, Gather, Tagged)
         return {
             **{name: getattr(self, name) for name in (*own, "refill", "kept")},
             **{each.__name__: each for each in (*shared, checkpoint, scatter, softmax)},
-            **{each.__name__: each for each in (torch, scv_torch, contextlib)},
+            **{each.__name__: each for each in (torch, scv_torch, contextlib, copy, pickle)},
             **{"F": F, "nn": torch.nn, "gnn": torch_geometric.nn, "scripted": scripted},
         }
 

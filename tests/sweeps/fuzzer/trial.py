@@ -7,39 +7,44 @@ import types
 from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
-import scv_torch
 from fuzzer.toolbox import Record
-from scv_torch.nn import dense, small
-from scv_torch.nn.lazy import scope
-from scv_torch.ops import dropout, segment
+from scv_torch.nn.record import Way
+from scv_torch.nn.summary import runs_of
+from scv_torch.ops import limits
 
 _TOLERANCES = {"float64": 1e-8, "float32": 1e-3}
 # torch refuses these because of what its own operations happen to save. Ours may save less.
 _REFUSALS = (
     "modified by an inplace operation",
+    "has been modified inplace",
+    "expected scalar type Long but found Int",  # Its own trouble with int32, which we mend.
     "Inference tensors cannot be saved",
     "backward through the graph a second time",
 )
 _LIMITS = {
-    small: {"LEAST_WORK": 0, "LEAST_WORK_ON_OWN_PATH": {}},
-    segment: {"FEWEST_NUMBERS": 1},
-    dropout: {"FEWEST_ELEMENTS": 100},
-    scope: {"FEWEST_TO_BORROW": 200},
-    dense: {name: 1 for name in vars(dense) if name.startswith(("_FEWEST", "LARGE_INPUT"))},
+    **{name: 1 for name in vars(limits) if name.endswith(("_NUMBERS", "_WORK", "_ADDS"))},
+    **{"GRAPH_WORK": 0, "PATH_WORK": {}, "DROPOUT_NUMBERS": 100, "BORROWED_NUMBERS": 200},
+    **{"LAZY_FEATURES": 1, "DENSE_INPUTS": 16, "MOST_DENSITY": 1, "WATCHED_WEIGHTS": 0},
 }
+_FUSED = {Way.PATH, Way.PRODUCT, Way.PROGRAM, Way.SPARSE}
+# The operations whose order of additions torch does not promise.
+_SUMS = {"mm", "addmm", "bmm", "sum", "mean", "scatter_add", "index_add"}
 
 
 class Run(NamedTuple):
     seen: dict
     error: Exception | None
-    summary: str
+    ways: set
 
 
 class Verdict(NamedTuple):
     difference: str | None
-    is_fused: bool  # Whether a kernel reduced the messages, and they were never computed in full.
+    is_fused: bool  # Whether a kernel fused the messages, and they were never computed in full.
     has_raised: bool
 
 
@@ -54,7 +59,7 @@ def judge(program):
 
 def _compared(program, seed):
     plain, converted = run(program, seed, False), run(program, seed, True)
-    is_fused = "fused" in converted.summary and "in full" not in converted.summary
+    is_fused = bool(converted.ways & _FUSED) and Way.IN_FULL not in converted.ways
     difference = _difference(converted, plain, _TOLERANCES[program.dtype])
     if difference and _is_no_oracle(program, seed, plain):
         difference = None
@@ -62,16 +67,44 @@ def _compared(program, seed):
 
 
 def _is_no_oracle(program, seed, plain):
-    """Whether the program overwrites what torch has saved, so that torch refuses the gradient or
-    gives a wrong one. It then changes when torch saves copies."""
+    """Whether torch's own result is an accident, and changes with what should not count."""
     if plain.error is not None:
         return any(each in str(plain.error) for each in _REFUSALS)
+    # The program has overwritten what torch saved, and a checkpoint hides the error of that.
     with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
-        careful = run(program, seed, False)
-    return careful.error is None and bool(_difference(plain, careful, _TOLERANCES[program.dtype]))
+        others = [run(program, seed, False)]
+    if "use_reentrant=False" in program.source():
+        others.append(run(program, seed, False, checkpoint=_checkpoint_only_if_reentrant))
+        if any(each in str(others[-1].error) for each in _REFUSALS):
+            return True
+    for draw in range(3):
+        with _OtherRounding(draw):
+            others.append(run(program, seed, False))
+    tolerance = _TOLERANCES[program.dtype]
+    return any(each.error is None and _difference(plain, each, tolerance) for each in others)
 
 
-def run(program, seed, converts):
+def _checkpoint_only_if_reentrant(function, *args, use_reentrant):
+    return checkpoint(function, *args, use_reentrant=True) if use_reentrant else function(*args)
+
+
+class _OtherRounding(TorchDispatchMode):
+    """Moves the last bits of each sum, as another order of additions would."""
+
+    def __init__(self, seed):
+        super().__init__()
+        self._random = np.random.default_rng(seed)
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **kwargs or {})
+        name = function.overloadpacket.__name__.rstrip("_")
+        if name in _SUMS and out.is_floating_point() and out.layout is torch.strided:
+            steps = torch.as_tensor(self._random.integers(-2, 3, out.shape)).to(out.dtype)
+            out.mul_(1 + torch.finfo(out.dtype).eps * steps)
+        return out
+
+
+def run(program, seed, converts, **names):
     dtype = getattr(torch, program.dtype)
     record, models, error = Record(dtype, seed), [], None
 
@@ -79,14 +112,15 @@ def run(program, seed, converts):
         models.append(model.to(dtype))
         return model.to_scv() if converts else model
 
-    with _as_module(program.source(), record.names()) as module, at_any_size():
+    with _as_module(program.source(), record.names() | names) as module, at_any_size():
         torch.manual_seed(seed)
         try:
             module.run(convert)
         except Exception as raised:
             error = raised
     record.see("the generator's state", torch.get_rng_state())
-    return Run(record.seen, error, scv_torch.summary(models[0]) if models else "")
+    runs = runs_of(models[0]) if models else []
+    return Run(record.seen, error, {route.way for each in runs for route in each.routes or ()})
 
 
 @contextlib.contextmanager
@@ -105,9 +139,7 @@ def _as_module(source, names):
 
 @contextlib.contextmanager
 def at_any_size():
-    with contextlib.ExitStack() as stack:
-        for module, limits in _LIMITS.items():
-            stack.enter_context(mock.patch.multiple(module, **limits))
+    with mock.patch.multiple(limits, **_LIMITS):
         yield
 
 

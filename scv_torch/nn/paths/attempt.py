@@ -8,7 +8,6 @@ from torch.nn.parameter import is_lazy
 
 from scv_torch._compat import children_of, is_exporting, parameters_of, saved_tensor_hooks
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.indices import unwatched
 from scv_torch.nn.paths.common import Outcome, step_aside
 from scv_torch.nn.paths.table import PATHS
 from scv_torch.nn.paths.trial import SIZES, kind_of, try_against_pyg
@@ -30,10 +29,6 @@ def path_claim(converted: Any) -> Claim | None:
 
 
 def try_path(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: bool) -> Outcome:
-    return unwatched(_try_path, layer, args, kwargs, relu)
-
-
-def _try_path(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: bool) -> Outcome:
     if type(layer) is not layer._scv_converted:
         return step_aside("the layer was given a new class after conversion")
     if is_exporting():  # Before the claims, which torch 2.6's export cannot trace.

@@ -1,0 +1,133 @@
+"""Gathers of rows: `x[index]`, `index_select` and embeddings.
+
+One whose rows are reused starts a lazy value, so that what follows may be fused. Any other large
+one gets a native gradient, where torch's adds one element or one row at a time.
+"""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from scv_torch.nn import route
+from scv_torch.nn.call import current, note
+from scv_torch.nn.lazy.lifetime import scope_for
+from scv_torch.nn.lazy.operands import lazy_gather
+from scv_torch.nn.lazy.recipe import Unsupported
+from scv_torch.nn.lazy.strides import combine_contiguously
+from scv_torch.nn.products import plain_index
+from scv_torch.nn.record import Route, Way
+from scv_torch.nn.table import rule, spellings
+from scv_torch.ops.direct_scatter import direct_gather
+from scv_torch.ops.dispatch import PLAIN_TYPES, obstacle
+from scv_torch.storage.checks import INDEX_TYPES
+
+_GATHER = Route(Way.GATHER)
+
+
+def _select(may_be_lazy: bool) -> Any:
+    def run(_: Any, input: Any, dim: Any, index: Any) -> Tensor | None:
+        return _gathered(input, dim, plain_index(index), may_be_lazy) if type(dim) is int else None
+
+    return run
+
+
+def _subscript(may_be_lazy: bool) -> Any:
+    def run(_: Any, source: Any, index: Any) -> Tensor | None:
+        dim = 0
+        if type(index) is tuple:
+            dim, index = _only_tensor(source, index)
+        if not isinstance(index, Tensor):
+            return None
+        return _gathered(source, dim, plain_index(index), may_be_lazy, keeps_order=True)
+
+    return run
+
+
+for _is_lazy in (True, False):
+    rule(*spellings("index_select"), is_lazy=_is_lazy)(_select(_is_lazy))
+    rule(Tensor.__getitem__, is_lazy=_is_lazy)(_subscript(_is_lazy))
+
+
+@rule(F.embedding)
+def _embedding(
+    _: Any,
+    input: Any,
+    weight: Any,
+    padding_idx: Any = None,
+    max_norm: Any = None,
+    norm_type: Any = 2.0,
+    scale_grad_by_freq: Any = False,
+    sparse: Any = False,
+) -> Tensor | None:
+    if padding_idx is not None or max_norm is not None or scale_grad_by_freq or sparse:
+        return None
+    if type(weight) not in PLAIN_TYPES or weight.dim() != 2 or not weight.requires_grad:
+        return None
+    return _gathered(weight, 0, input, False) if torch.is_grad_enabled() else None
+
+
+def _only_tensor(source: Tensor, index: tuple[Any, ...]) -> tuple[int, Any]:
+    """The place of the one tensor in an index whose other parts take everything."""
+    if index and index[-1] is Ellipsis:
+        index = index[:-1]
+    places = [at for at, each in enumerate(index) if type(each) is not slice or not _is_all(each)]
+    fits = len(places) == 1 and type(source) in PLAIN_TYPES and len(index) <= source.dim()
+    return (places[0], index[places[0]]) if fits else (0, None)
+
+
+def _is_all(part: slice) -> bool:
+    return part.start is None and part.stop is None and part.step is None
+
+
+def _gathered(
+    source: Any, dim: int, index: Any, is_lazy: bool, keeps_order: bool = False
+) -> Tensor | None:
+    """Unlike index_select, a subscript `keeps_order` that the dimensions have in memory."""
+    if type(source) not in PLAIN_TYPES or type(index) is not Tensor:
+        return None
+    if index.dtype not in INDEX_TYPES or index.dim() != 1 or not source.is_floating_point():
+        return None
+    call, rank = current(), source.dim()
+    if source.layout is not torch.strided or source.is_nested or not -rank <= dim < rank:
+        return None
+    dim, scope = dim % rank, call.scope
+    nodes, edges = source.size(dim), index.size(0)
+    is_message = is_lazy and scope is not None and scope.edges == edges and not obstacle(index)
+    if scope is None or not (is_message and scope.knows(index)):
+        way = route.for_gather(call, nodes, edges, source.numel() // max(nodes, 1))
+        if way is None or (is_lazy and way is not Way.LAZY) or rank < 2:
+            return None
+        if source.dtype not in (torch.float32, torch.float64):
+            return None
+        scope = None
+    if obstacle(source, index) or (keeps_order and not _gives_contiguous(source, dim)):
+        return None
+    if not is_lazy:
+        return None if dim else _natively(source, index)
+    if scope is None and not _is_in_range(index, nodes):
+        return None
+    try:
+        return lazy_gather(scope or scope_for(call, edges), source, dim, index)
+    except Unsupported:
+        return None
+
+
+def _gives_contiguous(source: Tensor, dim: int) -> bool:
+    return source.is_contiguous() or (dim == 0 and combine_contiguously([source]))
+
+
+def _is_in_range(index: Tensor, nodes: int) -> bool:
+    """torch raises its error now, and counts a negative index from the end."""
+    least, most = index.aminmax()
+    return int(least) >= 0 and int(most) < nodes
+
+
+def _natively(source: Tensor, index: Tensor) -> Tensor | None:
+    try:
+        out = direct_gather(source, index.long())
+    except (IndexError, RuntimeError):
+        return None
+    note(_GATHER)
+    return out
