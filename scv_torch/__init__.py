@@ -15,6 +15,7 @@ import torch
 
 from scv_torch import transforms
 from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.check import check
 from scv_torch.nn.convert import from_scv, to_scv
 from scv_torch.nn.summary import summary
 from scv_torch.ops.scatter.composite import (
@@ -55,6 +56,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SCVAggregation",
     "SCVTensor",
+    "check",
     "from_scv",
     "gather_coo",
     "gather_csr",

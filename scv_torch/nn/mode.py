@@ -19,9 +19,9 @@ from scv_torch.ops.modes import Mode, current_mode
 class Rules(Mode):
     is_muted = False  # In place of being off, while someone else's mode lies on top.
 
-    def __init__(self, is_alone: bool) -> None:
+    def __init__(self, is_alone: bool, may_be_lazy: bool = True) -> None:
         super().__init__()
-        self._table = table(is_alone, True)
+        self._table = table(is_alone, may_be_lazy)
 
     def handle(self, function: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if loans.guarded:

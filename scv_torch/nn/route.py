@@ -116,10 +116,12 @@ def _size_if_small(layer: Converted, inputs: tuple[Any, ...]) -> tuple[int, int]
     before every layer, so it looks at as little as it can."""
     if observe.observers or is_compiling() or is_jit_tracing():
         return None
-    edges = width = rows = 0
+    edges = width = rows = targets = 0
     for each in inputs:
         if type(each) is not Tensor:
             if type(each) is tuple and each:  # Sources and targets, or a size.
+                if type(each[-1]) is Tensor and each[-1].dim() == 2:
+                    targets = max(targets, each[-1].size(0))
                 each = each[0]
             if each is None or type(each) in (int, float, bool):
                 continue
@@ -142,7 +144,7 @@ def _size_if_small(layer: Converted, inputs: tuple[Any, ...]) -> tuple[int, int]
         # Much of an own path's fixed cost is autograd's.
         least = limits.PATH_WORK.get(base.__name__, least) // (1 if is_grad_enabled() else 3)
     # Without features, the indices may select any embeddings.
-    size = (rows, width) if rows else (edges, limits.WATCHED_NUMBERS)
+    size = (max(rows, targets), width) if rows else (edges, limits.WATCHED_NUMBERS)
     # A layer may widen its features before it gathers them.
     outputs, heads = settings.get("out_channels"), settings.get("heads", 1)
     if type(outputs) is int and type(heads) is int:
@@ -213,7 +215,7 @@ def watches_method(module: Converted, inputs: tuple[Any, ...]) -> bool:
             indices = max(indices, *shape)
     if not has_tensors:
         return _is_on_cpu(module) and module._scv.most_weights(module) >= limits.WATCHED_WEIGHTS
-    if numbers >= limits.WATCHED_NUMBERS or indices * width >= limits.GRAPH_WORK:
+    if numbers >= limits.WATCHED_NUMBERS or indices * width >= limits.LAZY_WORK:
         return True
     # Narrow features may be widened for every edge, and indices may select rows of embeddings.
     return _has_large_steps(module, max(rows, indices // 2), 0)
@@ -244,13 +246,17 @@ def _takes_graph_work() -> bool:
     return not observe.observers and is_unobserved()
 
 
-def for_gather(call: Call, nodes: int, edges: int, features: int) -> Way | None:
-    """LAZY, a native GATHER, or None for torch's. A selection of rows reuses none, so nothing is
-    saved by fusing it."""
-    numbers = edges * features
-    if numbers < limits.GATHER_NUMBERS or "gathers" in switches.off or not _takes_graph_work():
+def for_gather(call: Call, source: Tensor, dim: int, edges: int, is_select: bool) -> Way | None:
+    """LAZY, a native GATHER, or None for torch's. `is_select` means index_select."""
+    nodes, learns = source.size(dim), source.requires_grad and is_grad_enabled()
+    features = source.numel() // max(nodes, 1)
+    numbers, is_slow = edges * features, learns and not is_select
+    is_native = numbers >= (limits.SLOW_GATHER_NUMBERS if is_slow else limits.FRESH_NUMBERS)
+    # A selection of rows reuses none, so nothing is saved by fusing it.
+    pays = edges > nodes and features >= limits.LAZY_FEATURES
+    pays = pays and numbers >= limits.LAZY_WORK * (1 if is_grad_enabled() else 2)
+    if not (is_native or pays) or "gathers" in switches.off or not _takes_graph_work():
         return None
-    pays = edges > nodes and numbers >= limits.GRAPH_WORK and features >= limits.LAZY_FEATURES
     # Beside a layer's own lazy messages, a value of another scope would end their fusion.
     is_free = call.scopes is not None and not (call.scope and call.scope.edges)
     # The result of a custom autograd.Function has to exist when that returns.
@@ -258,7 +264,9 @@ def for_gather(call: Call, nodes: int, edges: int, features: int) -> Way | None:
         is_forward_grad_enabled() or torch.is_inference_mode_enabled()
     )
     is_on = "lazy" not in switches.off and LAZY_MESSAGES not in OFF
-    return Way.LAZY if pays and is_free and is_outside_function and is_on else Way.GATHER
+    if pays and is_free and is_outside_function and is_on:
+        return Way.LAZY
+    return Way.GATHER if is_native and features >= limits.DIRECT_FEATURES else None
 
 
 def for_messages(messages: Tensor, dim: int, reduce: str, schedule: str) -> Way:
@@ -276,16 +284,19 @@ def for_messages(messages: Tensor, dim: int, reduce: str, schedule: str) -> Way:
     return Way.DIRECT_SCATTER
 
 
-def takes_scatter(out: Tensor, messages: Tensor) -> bool:
+def takes_scatter(name: str, out: Tensor, index: Tensor, messages: Tensor) -> bool:
     """For plain torch's. A few rows that go into a large table are not worth a pass over it."""
-    numbers = messages.numel()
-    return numbers >= limits.DIRECT_NUMBERS and out.numel() <= 2 * numbers and _takes_graph_work()
+    numbers, learns = messages.numel(), messages.requires_grad and is_grad_enabled()
+    is_slow = (learns and "reduce" in name) or (index.dim() > 1 and 0 not in index.stride())
+    least = limits.SLOW_SCATTER_NUMBERS if is_slow else limits.FRESH_NUMBERS
+    return numbers >= least and out.numel() <= 2 * numbers and _takes_graph_work()
 
 
-def takes_sparse_product(call: Call, layout: torch.layout, nnz: int, features: int) -> bool:
+def takes_sparse_product(call: Call, layout: torch.layout, nnz: int, x: Tensor) -> bool:
     if call.multiplies:  # The layer was given the matrix, and has been found large.
         return call.hooks == saved_tensor_hooks()
-    least = limits.COO_WORK if layout is torch.sparse_coo else limits.GRAPH_WORK
+    is_slow = layout is not torch.sparse_csr or (x.requires_grad and is_grad_enabled())
+    least, features = limits.SPARSE_WORK if is_slow else limits.FRESH_NUMBERS, x.size(-1)
     # Inside a rule our own mode is off, so any mode is someone else's.
     return nnz * max(features, 16) >= least and _takes_graph_work() and not in_function_mode()
 

@@ -12,15 +12,14 @@ GRAPH_WORK = 5 << 17
 PATH_WORK = {
     "GCNConv": 1 << 17,
     "GATConv": 1 << 16,
-    "GATv2Conv": 3 << 17,
     "SAGEConv": 1 << 18,
     "GINConv": 3 << 17,
     "FastRGCNConv": 1 << 18,
 }
 # With more relations, PyG's loop over them costs more than the own kernel on any graph.
 MOST_RELATIONS = 8
-# torch multiplies a COO matrix one non-zero at a time, so converting one pays early.
-COO_WORK = 1 << 17
+# torch is slow at a product with a COO matrix, and at the gradient of any sparse product.
+SPARSE_WORK = 3 << 16
 
 # Messages that exist in full: sorting their index for the segment kernel, or one direct pass.
 SEGMENT_NUMBERS, SEGMENT_FEATURES = 1 << 20, 16
@@ -28,9 +27,14 @@ SEGMENT_NUMBERS, SEGMENT_FEATURES = 1 << 20, 16
 DIRECT_NUMBERS = 1 << 17
 DIRECT_FEATURES = 4  # torch's scalar loop is quicker than part of a vector.
 
-# Gathers outside layers: with a native gradient, or lazy.
-GATHER_NUMBERS = 1 << 15
-LAZY_FEATURES = 8
+# Plain torch's gathers and scatters of whole rows. torch is quick at most, until their results are
+# so large that they come in fresh pages.
+FRESH_NUMBERS = 1 << 22
+# It is slow at the gradients of `x[index]` and of scatter_reduce, and at a scatter whose
+# index is repeated and not expanded.
+SLOW_GATHER_NUMBERS, SLOW_SCATTER_NUMBERS = 1 << 17, 1 << 19
+# A gather may be fused from this much work on, and from twice as much without a gradient.
+LAZY_WORK, LAZY_FEATURES = 1 << 20, 8
 
 # Dense steps.
 MULTIPLY_ADDS = 1 << 23
@@ -52,8 +56,6 @@ WATCHED_WEIGHTS = 1 << 10
 BORROWED_NUMBERS = 1 << 18
 # With this many inputs, a linear map on the edges takes longer to compute again than to keep.
 KEPT_INPUTS = 72
-# Outside layers, the dense kernel takes such a map from this many inputs on.
-DENSE_INPUTS = 32
 # Fewer inputs are mapped on the edges as quickly as on the nodes.
 MOVED_INPUTS = 8
 # More weights would not stay in the cache from one block of edges to the next.

@@ -21,7 +21,10 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
     if observe.observers and observe.listeners():
         return observe.reported(observe.Combination(x, len(weight)), linear, x, weight, epilogue)
     if is_watched(x, weight, *epilogue.tensors()):
-        return epilogue.apply_(_linear_op(x, weight))
+        if epilogue.addend is not None:  # Which comes before the bias.
+            return epilogue.apply_(_linear_op(x, weight, None))
+        out = _linear_op(x, weight, epilogue.bias)
+        return out.relu_() if epilogue.relu else out
     return _multiply(x, weight, epilogue)
 
 
@@ -48,32 +51,33 @@ def _multiply(x: Tensor, weight: Tensor, epilogue: Epilogue) -> Tensor:
     return out
 
 
-def _linear_kernel(x: Tensor, weight: Tensor) -> Tensor:
-    return _multiply(x, weight, NO_EPILOGUE)
+def _linear_kernel(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return _multiply(x, weight, Epilogue(bias=bias))
 
 
-def _linear_fake(x: Tensor, weight: Tensor) -> Tensor:
+def _linear_fake(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return x.new_empty(x.size(0), weight.size(0))
 
 
-def _linear_setup(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-    x, weight = inputs
+def _linear_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, weight, _ = inputs
     needs_x, needs_weight = ctx.needs_input_grad[:2]
     ctx.save_for_backward(x if needs_weight else None, weight if needs_x else None)
 
 
-def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     x, weight = ctx.saved_tensors
     if observe.observers and weight is not None:
         observe.notify(observe.Combination(gradient, weight.size(1)))
     if observe.observers and x is not None:
         observe.notify(observe.Combination(x.t(), gradient.size(1)))
-    to_x = None if weight is None else _linear_op(gradient, weight.t())
+    to_x = None if weight is None else _linear_op(gradient, weight.t(), None)
+    to_bias = gradient.sum(0) if ctx.needs_input_grad[2:] == (True,) else None
     if x is None:
-        return to_x, None
+        return to_x, None, to_bias
     if torch.is_grad_enabled():
-        return to_x, gradient.t().mm(x)
-    return to_x, _weight_gradient_op(x, gradient)
+        return to_x, gradient.t().mm(x), to_bias
+    return to_x, _weight_gradient_op(x, gradient), to_bias
 
 
 def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch_geometric.nn.aggr import Aggregation, SumAggregation
 from torch_geometric.utils import scatter
 
 from scv_torch import SCVAggregation, summary
-from scv_torch.ops import limits
+from scv_torch.ops import direct_scatter, limits
 
 DIRECTLY = "one native pass"
 LAYERS = {

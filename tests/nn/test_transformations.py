@@ -107,17 +107,11 @@ TRANSFORMATIONS = {
 }
 
 
-def wrapped_forward(module, args, kwargs):
-    return module._scv_original.forward(module, *args, **kwargs)
-
-
 @pytest.mark.parametrize("converts", ["each layer", "the container too"])
-def test_own_modules_through_every_transformation(converts, inputs, monkeypatch):
+def test_own_modules_through_every_transformation(converts, inputs):
     rng = random.Random(converts)
     plain = Net([make() for make in rng.sample(CONVS, 4)])
     converted = copy.deepcopy(plain)
-    if converts == "the container too":
-        monkeypatch.setitem(convert._CONTAINERS, Net, wrapped_forward)
     for module in converted.modules():
         if converts != "each layer" or isinstance(module, MessagePassing):
             module.to_scv()

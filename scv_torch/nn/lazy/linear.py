@@ -81,11 +81,8 @@ def _affine(
         if not (_moves(scope, part) and _can_map_every_node(part, own))
     }
     if len(on_edges) == len(terms) or not _saves_work(scope, expression, terms, on_edges):
-        require(not _is_dense_step(scope, expression, weight))  # Which takes the value in full.
         terms = on_edges = {expression: weight}
-    dense = {part: own for part, own in on_edges.items() if _is_dense_step(scope, part, own)}
-    fused = {part: own for part, own in on_edges.items() if part not in dense}
-    require(all(own.numel() <= limits.MOST_EDGE_WEIGHTS for own in fused.values()))
+    require(all(own.numel() <= limits.MOST_EDGE_WEIGHTS for own in on_edges.values()))
 
     on_nodes: dict[End, Tensor] = {}
     for part, own in terms.items():
@@ -98,10 +95,9 @@ def _affine(
         Expression("gather", width, (), Gathered(Loan(mapped, private=True), end))
         for end, mapped in on_nodes.items()
     ]
-    parts += [Expression("linear", width, (part,), scope.take(own)) for part, own in fused.items()]
-    for part, own in dense.items():
-        mapped = linear(scope.value(part, weight.dtype), own)
-        parts.append(Expression("at_edge", width, (), Loan(mapped, private=True)))
+    parts += [
+        Expression("linear", width, (part,), scope.take(own)) for part, own in on_edges.items()
+    ]
     if bias is not None:
         parts.append(Expression("same", width, (), scope.take(bias.unsqueeze(0))))
     return sum(parts[1:], parts[0])
@@ -116,12 +112,6 @@ def _saves_work(
         return work <= scope.edges * whole.width
     work += sum(part.width * _source_of(part).end.nodes for part in terms if part not in on_edges)
     return work < scope.edges * whole.width
-
-
-def _is_dense_step(scope: Scope, expression: Expression, weight: Tensor) -> bool:
-    """Whether the dense kernel had better map the value in full, and only once."""
-    is_wide = expression.width >= limits.DENSE_INPUTS or weight.numel() > limits.MOST_EDGE_WEIGHTS
-    return is_wide and not scope.is_in_layer
 
 
 def _source_of(expression: Expression) -> Gathered:

@@ -187,7 +187,7 @@ class _Slot(int):
 
 def _called(function: Any, pattern: Any, *values: Tensor) -> Tensor:
     args, kwargs = mapped(_Slot, values.__getitem__, pattern)
-    return function(*args, **kwargs)
+    return call_by(table(True, False), function, args, kwargs)
 
 
 def made_from(

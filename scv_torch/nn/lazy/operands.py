@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scv_torch.nn.lazy.message import LazyMessage, gathered, lazy_value, made_from, open_recipe
 from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
-from scv_torch.nn.lazy.scope import Gathered, Scope
+from scv_torch.nn.lazy.scope import Gathered, Scope, rows_of
 from scv_torch.nn.lazy.strides import combine_contiguously
 from scv_torch.ops.dispatch import FLOAT_TYPES, obstacle
 from scv_torch.ops.edges import runs
@@ -30,7 +30,7 @@ def lazy_gather(scope: Scope, source: Tensor, dim: int, index: Tensor) -> LazyMe
     scope.widest_gather = max(scope.widest_gather, expression.width)
     return made_from(
         Recipe(scope, expression, form, Needs(frozenset([end]))),
-        lambda flat, index: form.shaped(flat.index_select(0, index)),
+        lambda flat, index: form.shaped(rows_of(flat, index)),
         [features, end.index],
     )
 

@@ -119,7 +119,7 @@ class Scope:
             return expression.setting.tensor.to(dtype, copy=True)
         if expression.op == "gather":
             features, end = expression.setting
-            return _gather(features.tensor, end.index.tensor).to(dtype)
+            return rows_of(features.tensor, end.index.tensor).to(dtype)
         if not self._ends:
             return _by_torch(expression, self.edges, dtype)
         return self.run(expression, dtype, None, None).to(dtype)
@@ -234,7 +234,7 @@ def _identity(index: Tensor) -> tuple[Any, ...]:
     return index.data_ptr(), index.stride(), index.shape, index.dtype
 
 
-def _gather(features: Tensor, index: Tensor) -> Tensor:
+def rows_of(features: Tensor, index: Tensor) -> Tensor:
     is_native = features.dtype in (torch.float32, torch.float64) and not observe.observers
     try:
         return (

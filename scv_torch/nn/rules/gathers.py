@@ -1,13 +1,13 @@
-"""Gathers of rows: `x[index]`, `index_select` and embeddings.
+"""Gathers of rows: `x[index]` and `index_select`.
 
 One whose rows are reused starts a lazy value, so that what follows may be fused. Any other large
 one gets a native gradient, where torch's adds one element or one row at a time.
 """
 
+import functools
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from scv_torch.nn import route
@@ -26,46 +26,20 @@ from scv_torch.storage.checks import INDEX_TYPES
 _GATHER = Route(Way.GATHER)
 
 
-def _select(may_be_lazy: bool) -> Any:
-    def run(_: Any, input: Any, dim: Any, index: Any) -> Tensor | None:
-        return _gathered(input, dim, plain_index(index), may_be_lazy) if type(dim) is int else None
-
-    return run
+def _select(is_lazy: bool, _: Any, input: Any, dim: Any, index: Any) -> Tensor | None:
+    return _gathered(input, dim, index, is_lazy, is_select=True) if type(dim) is int else None
 
 
-def _subscript(may_be_lazy: bool) -> Any:
-    def run(_: Any, source: Any, index: Any) -> Tensor | None:
-        dim = 0
-        if type(index) is tuple:
-            dim, index = _only_tensor(source, index)
-        if not isinstance(index, Tensor):
-            return None
-        return _gathered(source, dim, plain_index(index), may_be_lazy, keeps_order=True)
-
-    return run
+def _subscript(is_lazy: bool, _: Any, source: Any, index: Any) -> Tensor | None:
+    dim = 0
+    if type(index) is tuple and Tensor in map(type, index):
+        dim, index = _only_tensor(source, index)
+    return _gathered(source, dim, index, is_lazy) if isinstance(index, Tensor) else None
 
 
 for _is_lazy in (True, False):
-    rule(*spellings("index_select"), is_lazy=_is_lazy)(_select(_is_lazy))
-    rule(Tensor.__getitem__, is_lazy=_is_lazy)(_subscript(_is_lazy))
-
-
-@rule(F.embedding)
-def _embedding(
-    _: Any,
-    input: Any,
-    weight: Any,
-    padding_idx: Any = None,
-    max_norm: Any = None,
-    norm_type: Any = 2.0,
-    scale_grad_by_freq: Any = False,
-    sparse: Any = False,
-) -> Tensor | None:
-    if padding_idx is not None or max_norm is not None or scale_grad_by_freq or sparse:
-        return None
-    if type(weight) not in PLAIN_TYPES or weight.dim() != 2 or not weight.requires_grad:
-        return None
-    return _gathered(weight, 0, input, False) if torch.is_grad_enabled() else None
+    rule(*spellings("index_select"), is_lazy=_is_lazy)(functools.partial(_select, _is_lazy))
+    rule(Tensor.__getitem__, is_lazy=_is_lazy)(functools.partial(_subscript, _is_lazy))
 
 
 def _only_tensor(source: Tensor, index: tuple[Any, ...]) -> tuple[int, Any]:
@@ -82,9 +56,9 @@ def _is_all(part: slice) -> bool:
 
 
 def _gathered(
-    source: Any, dim: int, index: Any, is_lazy: bool, keeps_order: bool = False
+    source: Any, dim: int, index: Any, is_lazy: bool, is_select: bool = False
 ) -> Tensor | None:
-    """Unlike index_select, a subscript `keeps_order` that the dimensions have in memory."""
+    index = plain_index(index)
     if type(source) not in PLAIN_TYPES or type(index) is not Tensor:
         return None
     if index.dtype not in INDEX_TYPES or index.dim() != 1 or not source.is_floating_point():
@@ -93,20 +67,20 @@ def _gathered(
     if source.layout is not torch.strided or source.is_nested or not -rank <= dim < rank:
         return None
     dim, scope = dim % rank, call.scope
-    nodes, edges = source.size(dim), index.size(0)
+    edges = index.size(0)
     is_message = is_lazy and scope is not None and scope.edges == edges and not obstacle(index)
     if scope is None or not (is_message and scope.knows(index)):
-        way = route.for_gather(call, nodes, edges, source.numel() // max(nodes, 1))
+        way = route.for_gather(call, source, dim, edges, is_select)
         if way is None or (is_lazy and way is not Way.LAZY) or rank < 2:
             return None
         if source.dtype not in (torch.float32, torch.float64):
             return None
         scope = None
-    if obstacle(source, index) or (keeps_order and not _gives_contiguous(source, dim)):
+    if obstacle(source, index) or not (is_select or _gives_contiguous(source, dim)):
         return None
     if not is_lazy:
         return None if dim else _natively(source, index)
-    if scope is None and not _is_in_range(index, nodes):
+    if scope is None and not _is_in_range(index, source.size(dim)):
         return None
     try:
         return lazy_gather(scope or scope_for(call, edges), source, dim, index)
@@ -115,6 +89,7 @@ def _gathered(
 
 
 def _gives_contiguous(source: Tensor, dim: int) -> bool:
+    """Unlike index_select, a subscript keeps the order that the dimensions have in memory."""
     return source.is_contiguous() or (dim == 0 and combine_contiguously([source]))
 
 

@@ -22,7 +22,9 @@ def _scatter(function: Any, *args: Any, **kwargs: Any) -> Tensor | None:
     out, src, module = scatter.out, scatter.src, current().module
     if type(src) not in PLAIN_TYPES or type(out) not in PLAIN_TYPES or module is None:
         return None
-    if src.dim() < 2 or obstacle(out, src) or not route.takes_scatter(out, src):
+    if src.dim() < 2 or obstacle(out, src, scatter.places):
+        return None
+    if not route.takes_scatter(scatter.name, out, scatter.places, src):
         return None
     if src.dtype not in (torch.float32, torch.float64) or type(scatter.dim) is not int:
         return None

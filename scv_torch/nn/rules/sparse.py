@@ -39,7 +39,7 @@ def _torch_product(function: Any, adj: Any, x: Any, /, reduce: Any = None) -> Te
         or not (x.dim() and adj.is_cpu)
     ):
         return None
-    if not route.takes_sparse_product(call, adj.layout, count_stored(adj), x.size(-1)):
+    if not route.takes_sparse_product(call, adj.layout, count_stored(adj), x):
         return None
     stored, masked = stored_arrays(adj), function is torch.sparse.mm
     result: Product | str
@@ -60,7 +60,7 @@ def _package_product(reduce: str, start: int, _: Any, *args: Any) -> Any:
     call, (pointers, columns, values), x = current(), args[start : start + 3], args[-1]
     if x.dim() < 2:
         return None
-    if not route.takes_sparse_product(call, torch.sparse_csr, len(columns), x.size(-1)):
+    if not route.takes_sparse_product(call, torch.sparse_csr, len(columns), x):
         return None
     shape, extreme = (len(pointers) - 1, x.size(-2)), reduce in ("max", "min")
     stored = Stored(torch.sparse_csr, shape, pointers, columns, values)

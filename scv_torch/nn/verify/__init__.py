@@ -1,1 +1,1 @@
-"""Knowing that the installed PyG does what the code which stands in for it assumes."""
+"""Knowing that a fast route does what it stands in for: on the installed PyG, and in `check`."""
