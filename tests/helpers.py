@@ -38,6 +38,17 @@ MODELS = {
 }
 
 
+class Code(torch.nn.Module):
+    """A model with no layers, whose forward is this function."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *args):
+        return self.function(*args)
+
+
 def random_edges(sources, edges, targets=None):
     """Directed, unsorted, and with repeats and self-loops."""
     return torch.stack(
@@ -114,6 +125,14 @@ def assert_same(plain, converted, *args, tolerance=1e-4, **kwargs):
         torch.manual_seed(1)
         out = converted(*args, **kwargs)
     assert_close(main_output(out), expected[0].detach(), tolerance)
+
+
+def ways_when_same(function, *args):
+    """Compares plain torch code with itself in a converted model. Gives its ways in training."""
+    plain, converted = twins(Code(function))
+    assert_same(plain, converted, *args)
+    converted(*args)
+    return ways_of(converted)
 
 
 def assert_same_second_derivatives(plain, converted, x, *args, tolerance=2e-4):

@@ -26,8 +26,8 @@ _MOST_TIMES_ROUNDING = 10
 def check(model: Module | Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
     """Runs one call with and without this package, and compares the results and the gradients.
 
-    Both run on copies and from the same random state, so the model, its gradients, the arguments and
-    the generators stay as they were. A model that is not converted is checked as if it were.
+    Both run on copies and from the same random state, so the model, its gradients, the arguments
+    and the generators stay as they were. A model that is not converted is checked as if it were.
 
     Args:
         model: A module, or one of its methods, such as ``model.encode``.
@@ -139,7 +139,7 @@ def _first_that_differs(whole: _Trial) -> tuple[str, _Trial, str] | None:
 
 def _converted_like(module: Module) -> Module:
     """With the schedule of any layer inside it that is converted already."""
-    schedules = (each._scv.schedule for each in module.modules() if is_converted(each))  # type: ignore[union-attr]
+    schedules = (vars(each)["_scv"].schedule for each in module.modules() if is_converted(each))
     return to_scv(module, next(schedules, "auto"))
 
 

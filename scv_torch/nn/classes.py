@@ -25,7 +25,8 @@ from scv_torch.nn.paths.attempt import path_base, path_claim
 from scv_torch.nn.verify.inspection import gather_claim
 from scv_torch.nn.verify.source import is_installed
 
-Args, Kwargs = tuple[Any, ...], dict[str, Any]
+Args = tuple[Any, ...]
+Kwargs = dict[str, Any]
 
 # PyG's modules that work on edge_index before their layers see it.
 _ON_EDGE_INDEX = (DirGNNConv, GraphUNet, WLConv)

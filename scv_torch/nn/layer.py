@@ -27,7 +27,8 @@ from scv_torch.nn.watch import watched, with_lazy_messages
 from scv_torch.ops import observe
 from scv_torch.storage.foreign import stored_arrays
 
-Args, Kwargs = tuple[Any, ...], dict[str, Any]
+Args = tuple[Any, ...]
+Kwargs = dict[str, Any]
 _SMALL, _COMPILED = Route(Way.SMALL), (Route(Way.COMPILER),)
 
 

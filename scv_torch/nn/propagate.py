@@ -23,7 +23,8 @@ from scv_torch.nn.state import Converted
 from scv_torch.nn.watch import watched, with_lazy_messages
 from scv_torch.ops.dispatch import obstacle
 
-Args, Kwargs = tuple[Any, ...], dict[str, Any]
+Args = tuple[Any, ...]
+Kwargs = dict[str, Any]
 
 
 def propagate(layer: Converted, args: Args, kwargs: Kwargs) -> Any:

@@ -1,5 +1,6 @@
 """The one place that chooses a route: for a layer, for a module's own code, and for each of torch's
-operations that has a faster one. It goes by sizes, switches and what else is running.
+operations that has a faster one. It goes by sizes, switches and what else is running. A rule with
+a single size, such as a dense step's, compares with that limit itself.
 
 A chosen route may still step aside for a form that it does not take. The same call always gets the
 same choice.
@@ -14,6 +15,7 @@ from torch import Tensor, is_grad_enabled, strided
 from torch.compiler import is_compiling
 from torch.fx import Proxy
 from torch.nn import Module, Parameter
+from torch_geometric.typing import SparseTensor
 
 from scv_torch import _switches as switches
 from scv_torch._compat import (
@@ -77,8 +79,8 @@ def for_own_forward(layer: Converted, inputs: tuple[Any, ...]) -> Choice:
         )
         return Choice(Way.PYG, watches, reason)
     off = OFF.get(LAZY_MESSAGES) or OFF.get(KERNELS) or switches.reason("lazy")
-    if reason := watched_messages(layer) or off:
-        return Choice(Way.PYG, watches, reason)
+    if why := watched_messages(layer) or off:
+        return Choice(Way.PYG, watches, why)
     aggregation = layer.aggr_module
     is_hooked = aggregation is not None and any(map(has_hooks, aggregation.modules()))
     return Choice(Way.PYG if is_hooked else Way.LAZY, watches)
@@ -199,6 +201,8 @@ def watches_method(module: Converted, inputs: tuple[Any, ...]) -> bool:
         if not isinstance(each, Tensor):
             if isinstance(each, Proxy):
                 return False
+            if isinstance(each, SparseTensor):
+                return each.device().type == "cpu"
             continue
         if not each.is_cpu:  # Then the work is on that device too.
             return False

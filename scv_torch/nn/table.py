@@ -40,6 +40,8 @@ def rule(
         is_needed: It applies even beside someone else's function mode, which then misses the call.
         is_lazy: It may start a lazy value, so it comes first, and only while writes are watched.
     """
+    if switch is not None and switch not in switches.FEATURES:
+        raise ValueError(f"there is no switch {switch!r}")
 
     def register(run: Decorated) -> Decorated:
         _entries.extend(_Entry(each, run, switch, is_needed, is_lazy) for each in functions)

@@ -1,4 +1,4 @@
-"""The sizes from which each route pays. nn/route.py applies them.
+"""The sizes from which each route pays. nn/route.py chooses by them.
 
 *Work* is edges times features, *numbers* are a tensor's elements. Tests lower these, so read them
 as `limits.NAME` when they are needed.

@@ -63,6 +63,9 @@ def opcheck_cases(handle):
     def plain(*shape):
         return doubles(*shape).detach()
 
+    def floats(*shape):
+        return torch.randn(shape, requires_grad=True)
+
     x, source, target = plain(6, 4), plain(6, 2), plain(5, 2)
     largest = OPS.product(handle, x, None, "max", "auto", False, 5)
     attended = OPS.attention(handle, x, source, target, None, 0.2)
@@ -88,7 +91,8 @@ def opcheck_cases(handle):
         "extreme_backward": [(handle, x, None, largest, plain(5, 4), "max", "auto")],
         "attention": [(handle, doubles(6, 4), doubles(6, 2), doubles(5, 2), plain(14, 2), 0.2)],
         "attention_backward": [(handle, x, source, target, None, 0.2, *attended, plain(5, 4))],
-        "linear": [(torch.randn(70, 3, requires_grad=True), torch.randn(2, 3, requires_grad=True))],
+        "linear": [(floats(70, 3), floats(2, 3), bias) for bias in (None, floats(2))],
+        "direct_gather": [(doubles(6, 2, 3), random_edges(6, 14)[0])],
         "linear_weight_gradient": [(torch.randn(70, 3), torch.randn(70, 2))],
         "edge_pass": [(handle, programs.forward(gather, "max", True), [x], 5, 6, 14)],
         "direct_scatter": [

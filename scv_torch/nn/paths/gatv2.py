@@ -34,10 +34,10 @@ def run_gatv2(
 ) -> Outcome:
     if torch.compiler.is_compiling() or observe.observers:
         return step_aside("its steps are being compiled or recorded")
-    if isinstance(edge_index, GraphBackend) or is_sparse(edge_index):
-        return step_aside(
-            "only GCNConv, SAGEConv, GINConv and GATConv have a kernel for this graph"
-        )
+    if isinstance(edge_index, GraphBackend):
+        return step_aside("only GCNConv, SAGEConv, GINConv and GATConv can")
+    if is_sparse(edge_index):
+        return step_aside("its own kernel takes no sparse adj_t")
     nodes = nodes_of(layer, x, edge_index, gathers=True)
     if isinstance(nodes, str):
         return step_aside(nodes)

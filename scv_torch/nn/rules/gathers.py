@@ -44,10 +44,14 @@ for _is_lazy in (True, False):
 
 def _only_tensor(source: Tensor, index: tuple[Any, ...]) -> tuple[int, Any]:
     """The place of the one tensor in an index whose other parts take everything."""
-    if index and index[-1] is Ellipsis:
-        index = index[:-1]
+    dots = [at for at, each in enumerate(index) if each is Ellipsis]
+    if type(source) not in PLAIN_TYPES or len(dots) > 1:
+        return 0, None
+    if dots:
+        whole = (slice(None),) * (source.dim() - len(index) + 1)
+        index = (*index[: dots[0]], *whole, *index[dots[0] + 1 :])
     places = [at for at, each in enumerate(index) if type(each) is not slice or not _is_all(each)]
-    fits = len(places) == 1 and type(source) in PLAIN_TYPES and len(index) <= source.dim()
+    fits = len(places) == 1 and len(index) <= source.dim()
     return (places[0], index[places[0]]) if fits else (0, None)
 
 

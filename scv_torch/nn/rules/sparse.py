@@ -48,7 +48,7 @@ def _torch_product(function: Any, adj: Any, x: Any, /, reduce: Any = None) -> Te
     elif x.dim() != 2 or x.dtype != adj.dtype:
         result = "the features are not a matrix of the adjacency's dtype"
     elif stored.is_learned and (not masked or adj.layout == torch.sparse_csc):
-        result = "learned values need CSR or COO, and spmm or torch.sparse.mm"
+        result = "learned values need CSR or COO, and torch.sparse.mm or PyG's spmm"
     else:
         result = _multiplied(call, stored, gathered(x, function.__name__), known)
     product = _noted(call, result, known)

@@ -9,6 +9,7 @@ import functools
 import torch
 from torch import Tensor
 
+from scv_torch import _switches as switches
 from scv_torch.ops import kernels, limits
 from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.edges.expression import Code, Expression, code_of
@@ -32,7 +33,7 @@ def graph_of_groups(src: Tensor, groups: Groups) -> MatrixRef | None:
     if any(src.size(i) > 1 and owner.stride(i) != 0 for i in range(src.dim()) if i != dim):
         return None
     row = owner.as_strided((src.size(dim),), (owner.stride(dim),))
-    if limits.is_worth_sorting(src, dim):
+    if _is_chosen(src, dim):
         return MatrixRef.of(_graphs.matrix(row, None, (groups.size, len(row))))
     return None
 
@@ -41,10 +42,14 @@ def graph_of_pointers(src: Tensor, indptr: Tensor) -> MatrixRef | None:
     """For segments that cover the first dimension. It spares the work of spelling out an index."""
     if is_blind(src, indptr) or indptr.dim() != 1 or indptr.dtype not in INDEX_TYPES:
         return None
-    if not (indptr.numel() and _has_floats(src) and limits.is_worth_sorting(src, 0)):
+    if not (indptr.numel() and _has_floats(src) and _is_chosen(src, 0)):
         return None
     graph = MatrixRef.of(_graphs.segments(indptr, src.size(0)))
     return graph if graph.nnz == graph.cols else None
+
+
+def _is_chosen(src: Tensor, dim: int) -> bool:
+    return "segment" not in switches.off and limits.is_worth_sorting(src, dim)
 
 
 def total(graph: MatrixRef | None, src: Tensor, dim: int, reduce: str) -> Tensor | None:
