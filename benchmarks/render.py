@@ -1,7 +1,8 @@
 """Turn saved benchmark reports into Markdown tables and a plot of their speed-ups.
 
-example:
+examples:
   python benchmarks/render.py results/kernels.json results/models.json --plot speedups.png
+  python benchmarks/render.py results/scripts.json --brief --plot speed.png
 """
 
 import argparse
@@ -19,7 +20,11 @@ def main() -> None:
     )
     parser.add_argument("reports", nargs="+", type=Path, help="files from scv-torch bench --save")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
-    parser.add_argument("--brief", action="store_true", help="only each case's main speed-up")
+    parser.add_argument(
+        "--brief",
+        action="store_true",
+        help="only each case's main speed-up; for scripts, one panel, default and tuned",
+    )
     args = parser.parse_args()
     try:
         reports = [Report.read(path) for path in args.reports]

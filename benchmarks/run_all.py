@@ -25,7 +25,7 @@ RUNS = {
     "kernels": "kernels --budget 10",  # its slow peers leave few rounds in less
     "widths": f"{SWEEP} --width 16 47 64 256 --budget 0.7 {REAL}",
     "avx2": f"{SWEEP} --instruction-set avx2 --budget 1 {REAL}",
-    "scripts": "scripts --budget 5",
+    "scripts": "scripts --tuned --budget 5",
     "heavy": "scripts --tuned --graph photo points relations",
     "conversion": "conversion --budget 3",
     "fresh": "fresh",
@@ -38,6 +38,7 @@ RUNS = {
     "memory": "memory --graph arxiv",
     "edge-memory": "memory --graph computers --model gatv2 transformer gen",
 }
+ON_REQUEST = ("heavy",)  # a part of "scripts"
 
 
 def main() -> int:
@@ -54,7 +55,7 @@ def main() -> int:
     args.out.mkdir(parents=True, exist_ok=True)
     data = ["--root", args.root, *(["--download"] if args.download else [])]
     failed = False
-    for name in args.runs or RUNS:
+    for name in args.runs or [name for name in RUNS if name not in ON_REQUEST]:
         command = ["bench", *RUNS[name].split(), *data, "--save", str(args.out / f"{name}.json")]
         try:
             failed |= subprocess.call([sys.executable, "-m", "scv_torch", *command]) != 0

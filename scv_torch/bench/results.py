@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from scv_torch.bench import headline
+
 FORMAT_VERSION = 1
 
 
@@ -53,7 +55,10 @@ class Report:
         return {title: [case for case in self.cases if case.table == title] for title in titles}
 
     def to_json(self) -> str:
-        return json.dumps({"version": FORMAT_VERSION, **asdict(self)}, indent=1)
+        stored = {"version": FORMAT_VERSION, **asdict(self)}
+        if spreads := headline.spreads(self.cases):
+            stored["summary"] = {heading: spread._asdict() for heading, spread in spreads.items()}
+        return json.dumps(stored, indent=1)
 
     @classmethod
     def read(cls, path: Path) -> "Report":
@@ -61,6 +66,7 @@ class Report:
             stored = json.loads(path.read_bytes())
             if (version := stored.pop("version")) != FORMAT_VERSION:
                 raise ValueError(f"it has version {version}, and only {FORMAT_VERSION} is known")
+            stored.pop("summary", None)  # it follows from the cases
             for case in stored["cases"]:
                 case["timings"] = {name: Timing(**t) for name, t in case["timings"].items()}
             return cls(**{**stored, "cases": [Case(**case) for case in stored["cases"]]})

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
+from scv_torch.bench import headline
 from scv_torch.bench.results import Case, Report, Timing
 from scv_torch.tables import figure, markdown
 
@@ -14,12 +15,16 @@ def render(report: Report) -> str:
     parts = []
     for title, cases in report.tables().items():
         parts += [f"### {title}", *_case_tables(cases), _footnotes(cases)]
+    if summary := _summary(report.cases):
+        parts += ["### All scripts", summary]
     parts += [*report.notes, f"`{report.command}` on {describe_machine(report.environment)}."]
     return "\n\n".join(filter(None, parts))
 
 
 def render_brief(report: Report) -> str:
-    """Only each case's main speed-up, with a column for each table."""
+    """Only each case's main speed-up, with a column for each table; scripts get a row each."""
+    if summary := _summary(report.cases):
+        return f"{_script_table(report)}\n\n{summary}\n\n`{report.command}`"
     rows: dict[str, dict[str, str]] = {}
     for title, cases in report.tables().items():
         heading = next((heading for case in cases for heading in case.speedups), "")
@@ -36,6 +41,43 @@ def describe_machine(environment: dict[str, Any]) -> str:
         "{cpu} ({instruction_set}), {threads} thread(s), torch {torch}, PyG {torch_geometric}"
     )
     return template.format(**environment)
+
+
+def _script_table(report: Report) -> str:
+    headings = headline.spreads(report.cases)
+    rows = [
+        {
+            "group": title.removeprefix(headline.TABLE_PREFIX),
+            "graph": case.graph,
+            "model": case.model,
+            "PyG ms": _time(case.timings.get("default PyG")),
+        }
+        | {h: f"{case.speedups[h]:.2f}x" if h in case.speedups else "not run" for h in headings}
+        for title, cases in report.tables().items()
+        for case in cases
+    ]
+    return markdown(rows)
+
+
+def _summary(cases: Sequence[Case]) -> str:
+    """Over all the scripts, and again without those on generated graphs. Empty for other suites."""
+    scripts = list(filter(headline.is_script, cases))
+    groups = {"all": scripts}
+    if any(case.generated for case in scripts):
+        groups["on real graphs"] = [case for case in scripts if not case.generated]
+    rows = [
+        {
+            "scripts": name,
+            "speed-up": heading,
+            "cases": f"{spread.cases}" + (f" of {len(group)}" if spread.cases < len(group) else ""),
+            "geometric mean": f"{spread.geometric_mean:.2f}x",
+            "median": f"{spread.median:.2f}x",
+            "range": f"{spread.lowest:.2f}x to {spread.highest:.2f}x",
+        }
+        for name, group in groups.items()
+        for heading, spread in headline.spreads(group).items()
+    ]
+    return markdown(rows) if rows else ""
 
 
 def _case_tables(cases: Sequence[Case]) -> list[str]:
@@ -63,7 +105,7 @@ def _time(timing: Timing | None) -> str:
 
 
 def _means(cases: Sequence[Case]) -> list[dict[str, str]]:
-    """The real graphs' geometric mean is the headline, so generated graphs never enter it."""
+    """Generated graphs never enter the real graphs' geometric mean."""
     rows = []
     for kind, generated in (("real", False), ("generated", True)):
         group = [case for case in cases if case.generated == generated]

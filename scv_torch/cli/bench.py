@@ -5,7 +5,8 @@ suites:
               also against torch-scatter and DGL, where they are installed
   models      inference of GCN, SAGE, GIN and GAT against plain PyG
   training    a forward and backward step of the same models
-  scripts     a training step of eighteen everyday scripts, each on its own graph
+  scripts     a training step of 29 everyday scripts, each on its own graph, and their mean,
+              median and range
   conversion  building the matrix against to_torch_csr_tensor, and the bytes kept
   fresh       a new graph at every call (graphs: blocks, molecules)
   sampling    the neighbours of a mini-batch, against torch-sparse's sampler if it is installed
@@ -23,9 +24,9 @@ graphs:
   your own file:        an edge list or a matrix (CSV, TSV or spaces), Matrix Market, GraphML,
                         GEXF, GML, DIMACS, SIF, .npy or .npz
 
-Every result is checked before it is timed. A whole suite takes a few minutes. In kernels,
-conversion, sampling, scatter and threads, glibc recycles memory for all; default PyG has glibc's
-default.
+Every result is checked before it is timed. A whole suite takes a few minutes, and several times as
+long with --tuned. In kernels, conversion, sampling, scatter and threads, glibc recycles memory for
+all; default PyG has glibc's default.
 
 examples:
   scv-torch bench --graph arxiv
@@ -33,6 +34,7 @@ examples:
   scv-torch bench --graph ratings.csv --columns user item --bipartite
   scv-torch bench kernels --root data --download --width 16 128 --reduce sum max
   scv-torch bench models --root data --tuned --model gcn gat --save models.json
+  scv-torch bench scripts --root data --tuned
 """
 
 import argparse
@@ -77,8 +79,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tuned",
         action="store_true",
         default=None,
-        help="also run PyG with recycled memory: plain, with a CSR adj_t, and with torch.compile, "
-        "which is slow to start (for scripts: torch.compile on the heavy group)",
+        help="also race with recycled memory and, on another maker's x86 CPU, MKL's kernels for "
+        "Intel's, which needs a C compiler. There PyG runs plain, with a CSR adj_t, and with "
+        "torch.compile, which is slow to start (for scripts: plain, and torch.compile on the "
+        "heavy group)",
     )
     add_list("--width", "numbers of features (default: 128)", **count)
     add_list("--reduce", "reductions (default: sum)", choices=("sum", "mean", "max", "min"))

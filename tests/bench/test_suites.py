@@ -7,12 +7,13 @@ from scipy.sparse.csgraph import connected_components
 from torch_geometric.data import Data
 from torch_geometric.utils import scatter, to_scipy_sparse_matrix
 
-from scv_torch.bench import allocator, environment, process, suites, tables
+from scv_torch.bench import allocator, environment, mkl, process, suites, tables
 from scv_torch.bench.graphs import Graph
 from scv_torch.bench.options import Options
 from scv_torch.bench.peers import Rows, kernel_peers
 from scv_torch.bench.results import Report
-from scv_torch.bench.suites import fresh, memory
+from scv_torch.bench.scripts.catalog import GENERATED, SCRIPTS
+from scv_torch.bench.suites import fresh, memory, scripts
 from scv_torch.datasets.catalog import GraphSpec
 
 pytestmark = pytest.mark.any_size
@@ -37,6 +38,7 @@ def children(monkeypatch):
 
     monkeypatch.setattr(process, "_run_in_child", run_here)
     monkeypatch.setattr(allocator, "obstacle", lambda: "")
+    monkeypatch.setattr(mkl, "obstacle", lambda: "this is a test")
     for name in allocator._THRESHOLDS:
         monkeypatch.delenv(name, raising=False)
     return started
@@ -114,6 +116,33 @@ def test_without_glibc_nothing_is_called_recycled(children, monkeypatch):
     (case,) = run("models", model=["sage"], tuned=True, peer=["csr"])
     assert list(case.speedups) == ["vs default PyG", "vs tuned PyG"]
     assert children == []
+
+
+@pytest.fixture
+def one_script(monkeypatch):
+    graph = GENERATED["molecules"]
+    monkeypatch.setitem(scripts._BY_LABEL, graph.label, [SCRIPTS["molecules"][4]])
+    monkeypatch.delenv("LD_PRELOAD", raising=False)
+    return graph
+
+
+@pytest.mark.parametrize("glibc", [True, False])
+@pytest.mark.parametrize("shim", [True, False])
+def test_tuned_scripts_get_what_can_be_arranged(glibc, shim, one_script, children, monkeypatch):
+    monkeypatch.setattr(allocator, "obstacle", lambda: "" if glibc else "there is no glibc")
+    monkeypatch.setattr(mkl, "obstacle", lambda: "" if shim else "there is no compiler")
+    monkeypatch.setattr(mkl, "_shim", lambda: mkl._Shim("shim.so"))
+    report, options = Report("test", {}), Options(budget=0, tuned=True)
+    (case,) = suites.run(suites.SUITES["scripts"], [one_script], options, report)
+    variables = (allocator._RECYCLING if glibc else {}) | (
+        {"LD_PRELOAD": "shim.so"} if shim else {}
+    )
+    assert children == ([variables] if variables else [])
+    assert list(case.speedups)[:2] == ["vs default PyG", "vs tuned PyG"]
+    *_, plain, ours = case.timings.values()
+    assert case.speedups["vs tuned PyG"] == plain.seconds / ours.seconds
+    assert any("recycled" in name for name in case.timings) == glibc
+    assert ("MKL: as found, because there is no compiler." in report.notes) != shim
 
 
 def test_conversion_reports_the_bytes_kept():

@@ -1,7 +1,6 @@
-"""The eighteen scripts, by the graph that each runs on."""
+"""The scripts, by the graph that each runs on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,22 +14,14 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_torch_csr_tensor
 
 from scv_torch.bench.graphs import Graph
+from scv_torch.bench.scripts import by_hand, composed, links
 from scv_torch.bench.scripts.models import DeepGCN, EdgeSum, Stack, perceptron
+from scv_torch.bench.scripts.script import Inputs, Script
 
 TUTORIALS, OGB, HEAVY, SMALL = "tutorials", "OGB", "heavy", "small"
+BY_HAND, LINKS, COMPOSED = "plain torch", "links", "composed"
 _RELATIONS = 90
 _ATOMS, _RINGS = 25, 3  # which makes 54 directed edges
-
-Inputs = tuple[Any, ...]
-
-
-@dataclass(frozen=True)
-class Script:
-    group: str
-    title: str
-    model: Callable[[Data], Module]
-    inputs: Callable[[Data], Inputs]
-    fresh: bool = False  # whether every step has new inputs
 
 
 def _features(data: Data, width: int) -> Tensor:
@@ -59,6 +50,10 @@ def _molecules(count: int, width: int, edge_width: int, _: Data) -> Inputs:
     bonds = (bonds + _ATOMS * torch.arange(count).unsqueeze(1)).flatten(1)
     batch = Data(edge_index=torch.cat([bonds, bonds.flip(0)], 1), num_nodes=count * _ATOMS)
     return _random(width, edge_width, batch)
+
+
+def _molecules_and_batch(count: int, width: int, data: Data) -> Inputs:
+    return *_molecules(count, width, 0, data), torch.arange(count).repeat_interleave(_ATOMS)
 
 
 def _points() -> Data:
@@ -103,7 +98,7 @@ def _pna() -> Module:
     return nn.PNAConv(75, 75, *kinds, degrees, edge_dim=50, towers=5)
 
 
-SCRIPTS = {
+SCRIPTS: dict[str, tuple[Script, ...]] = {
     "cora": (
         Script(
             TUTORIALS,
@@ -135,10 +130,86 @@ SCRIPTS = {
             lambda data: DeepGCN(data.num_features, 64, 7, depth=16, dropout=0.6),
             lambda data: (data.x, _csr(data, *gcn_norm(data.edge_index, None, data.num_nodes))),
         ),
+        Script(
+            COMPOSED,
+            "2 blocks of global attention and GCN, 4x16",
+            lambda data: composed.GraphTransformer(data.num_features, 64, 7, heads=4, depth=2),
+            _own,
+        ),
+    ),
+    "citeseer": (
+        Script(
+            LINKS,
+            "GCN 3703-128-64, dot-product decoder",
+            lambda data: links.DotProductLinks(data.num_features, 128, 64),
+            _own,
+            loss=links.score_every_edge,
+        ),
+    ),
+    "pubmed": (
+        Script(
+            BY_HAND,
+            "GCN 500-64-3 by torch.sparse.mm, COO",
+            lambda _: by_hand.MatrixGCN((500, 64, 3)),
+            lambda data: (_features(data, 500), by_hand.normalised_adjacency(data)),
+        ),
+        Script(
+            COMPOSED,
+            "PyG's Sequential, 2 GCNConv of 64",
+            lambda _: composed.sequential(500, 64, 3),
+            partial(_random, 500, 0),
+        ),
+    ),
+    "coauthor-cs": (
+        Script(
+            BY_HAND,
+            "SAGE 128-128-15 by index_add_",
+            lambda _: Stack((by_hand.MeanLayer(128, size) for size in (128, 15)), dropout=0.5),
+            partial(_random, 128, 0),
+        ),
+        Script(
+            LINKS,
+            "2 SAGE of 128, MLP decoder",
+            lambda _: links.PerceptronLinks(128),
+            partial(_random, 128, 0),
+            loss=partial(links.score_a_batch, batch_size=32_768),
+        ),
+    ),
+    "facebook-pages": (
+        Script(
+            BY_HAND,
+            "NGCF of 64 by torch.sparse.mm, BPR, CSR",
+            lambda data: by_hand.Recommender(
+                by_hand.normalised_adjacency(data).to_sparse_csr(), 64, depth=3
+            ),
+            lambda data: (data.edge_index,),
+            loss=partial(by_hand.rank_a_batch, batch_size=2048),
+        ),
+        Script(
+            COMPOSED,
+            "to_hetero, 2 SAGE of 64, 3 made-up types",
+            lambda _: composed.heterogeneous(64, 4),
+            partial(composed.split_into_types, 64),
+            loss=composed.classify_one_type,
+        ),
+    ),
+    "twitch-de": (
+        Script(
+            BY_HAND,
+            "2 attention layers of 64 by scatter_add_",
+            _repeat(2, partial(by_hand.AttentionLayer, 64, 64), activation=F.elu),
+            partial(_random, 64, 0),
+        ),
     ),
     "computers": (
         _node_classifier("GCN", partial(nn.GCNConv, cached=True)),
         _node_classifier("SAGE", nn.SAGEConv),
+        Script(
+            COMPOSED,
+            "MLP 767-256-256-10, no graph layer",
+            lambda data: composed.graphless(data.num_features, 256, 10),
+            lambda data: (data.x,),
+        ),
     ),
     "ogbl-ddi": (
         Script(
@@ -208,6 +279,13 @@ SCRIPTS = {
             "one, 3 TransformerConv 4x16",
             _repeat(3, lambda: nn.TransformerConv(64, 16, heads=4)),
             *(1, 64, 0),
+        ),
+        Script(
+            COMPOSED,
+            "128 a batch, 3 levels of SAGPooling of 128",
+            lambda _: composed.PoolingClassifier(128, 2, depth=3),
+            partial(_molecules_and_batch, 128, 128),
+            fresh=True,
         ),
     ),
 }

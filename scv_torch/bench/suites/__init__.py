@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from scv_torch.bench import allocator, instruction_sets, process
+from scv_torch.bench import allocator, instruction_sets, mkl, process
 from scv_torch.bench.environment import memory_shortfall
 from scv_torch.bench.graphs import SHUFFLED, Graph
 from scv_torch.bench.options import Options, progress
@@ -91,6 +91,8 @@ def run(suite: Suite, graphs: Sequence[Graph], options: Options, report: Report)
         report.environment["instruction_set"] = limit
         report.notes.append(f"Our kernels and the peers were held to {limit.upper()}.")
     report.notes.append(allocator.describe(suite.recycled, options.tuned))
+    if options.tuned:
+        report.notes.append(mkl.describe())
     for number, graph in enumerate(graphs, 1):
         if shortfall := memory_shortfall(graph.edges * suite.bytes_per_edge):
             report.notes.append(f"Left out {graph.label}: it {shortfall}.")
