@@ -199,6 +199,15 @@ def test_a_model_saved_by_the_first_release():
     assert not any(map(convert.is_converted, scv_torch.from_scv(saved["model"]).modules()))
 
 
+def test_a_model_saved_by_the_second_release():
+    file = Path(__file__).parents[1] / "fixtures/model-v1-second-release.pt"
+    saved = torch.load(file, weights_only=False)
+    for name, module in saved["model"].items():
+        assert_close(module(saved["x"], saved["edge_index"]), saved["outputs"][name])
+    assert_fused(saved["model"])
+    assert not any(map(convert.is_converted, scv_torch.from_scv(saved["model"]).modules()))
+
+
 def test_layers_of_one_class_share_their_compiled_code(inputs):
     torch.compiler.reset()
     counter = CompileCounter()
