@@ -32,8 +32,8 @@ class Loan:
         if not self.is_intact():
             raise RuntimeError(
                 f"a tensor of shape {list(self._tensor.shape)} was changed in place while messages "
-                "or their gradients still had to read it; change a copy, or leave this layer "
-                "unconverted"
+                "or their gradients still had to read it; change a copy, or set "
+                "SCV_TORCH_DISABLE=lazy"
             )
         return self._tensor
 
@@ -81,7 +81,8 @@ def _copy_loans_of(tensor: Tensor) -> None:
     for reference, lent in guarded.copy().items():
         if lent == address and (loan := reference()) is not None:
             _forget(reference)
-            loan.kept()
+            if loan.is_intact():  # Otherwise the error is for its reader, and not for this call.
+                loan.kept()
 
 
 @functools.lru_cache(maxsize=4096)

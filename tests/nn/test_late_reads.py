@@ -5,6 +5,8 @@ import torch
 from own_layers import WIDTH, Own, arguments, assert_alike
 from torch_geometric.nn import GCNConv, GINConv, GINEConv, SAGEConv
 
+from scv_torch import _switches
+
 WRITES = {
     "numpy": lambda tensor: tensor.detach().numpy().fill(7),
     "data": lambda tensor: tensor.data.fill_(7),
@@ -86,3 +88,19 @@ class Sliced(torch.nn.Module):
 def test_a_hook_overwrites_the_gradient_that_a_slice_got():
     x, edge_index, _ = arguments(learned=False)
     assert_alike(Sliced(), lambda model: gradients(model, model(x.repeat(1, 4), edge_index)))
+
+
+def test_a_write_by_torchscript_is_an_error_that_names_the_cause(monkeypatch):
+    scripted = torch.jit.CompilationUnit("def shift(x):\n    return x.add_(1)\n")
+
+    def body(layer, x_i, x_j, attr):
+        factor = attr.cumsum(0)
+        message = x_j * factor
+        scripted.shift(factor)
+        return message
+
+    with pytest.raises(RuntimeError, match="changed in place.*SCV_TORCH_DISABLE=lazy"):
+        Own(body).double().to_scv()(*arguments())
+    monkeypatch.setattr(_switches, "off", ())
+    monkeypatch.setenv("SCV_TORCH_DISABLE", "lazy")
+    assert_alike(Own(body), lambda layer: [layer(*arguments())])

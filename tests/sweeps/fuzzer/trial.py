@@ -61,9 +61,15 @@ def _compared(program, seed):
     plain, converted = run(program, seed, False), run(program, seed, True)
     is_fused = bool(converted.ways & _FUSED) and Way.IN_FULL not in converted.ways
     difference = _difference(converted, plain, _TOLERANCES[program.dtype])
-    if difference and _is_no_oracle(program, seed, plain):
+    if difference and (_is_refused(program, converted) or _is_no_oracle(program, seed, plain)):
         difference = None
     return Verdict(difference, is_fused, plain.error is not None)
+
+
+def _is_refused(program, converted):
+    """A stated limit: TorchScript has overwritten what a lazy value has yet to read."""
+    is_ours = "was changed in place while messages" in str(converted.error)
+    return is_ours and "scripted.shifted" in program.source()
 
 
 def _is_no_oracle(program, seed, plain):
