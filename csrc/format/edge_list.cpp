@@ -40,7 +40,7 @@ void copy_indices(const T* from, int64_t stride, int64_t limit, const char* role
   int64_t e = 0;
   while (e + 1 < to.size() && !outside(from[e * stride])) ++e;
   throw std::out_of_range("edge " + std::to_string(e) + " has " + role + " index " +
-                          std::to_string(from[e * stride]) + ", outside the valid range [0, " +
+                          std::to_string(from[e * stride]) + ", outside the valid indices [0, " +
                           std::to_string(limit) + ")");
 }
 

@@ -136,6 +136,8 @@ def _arguments(case: Case) -> list[Any]:
         arguments.append(features.requires_grad_())
     elif case.kind == "graph" or (case.kind == "gcn" and case.option):
         weights = _on_a_grid((case.edges,), case.dtype, 7, 1 / 8) + 1
+        # Of a node's several self-loops, PyG's GCN keeps the weight that its threads write last.
+        weights[arguments[1][0] == arguments[1][1]] = 0.75
         arguments.append(weights.requires_grad_(case.kind == "graph"))
     return arguments
 

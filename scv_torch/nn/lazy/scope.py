@@ -245,5 +245,5 @@ def rows_of(features: Tensor, index: Tensor) -> Tensor:
         if len(outside) == 0:
             raise
         raise IndexError(
-            f"edge_index holds {int(outside[0])}, outside the valid range [0, {len(features)})"
+            f"edge_index holds {int(outside[0])}, outside the valid indices [0, {len(features)})"
         ) from error
