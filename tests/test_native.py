@@ -5,7 +5,7 @@ import psutil
 import pytest
 import torch
 
-from scv_torch import SCVTensor
+from scv_torch import SCVTensor, _pool
 from scv_torch._native import core, share
 
 
@@ -27,9 +27,10 @@ def test_a_result_is_an_ordinary_tensor(width):
         assert out.untyped_storage().resize_(0).nbytes() == 0
 
 
-def test_a_single_large_result_leaves_no_memory_behind():
+def test_a_single_large_result_leaves_no_memory_behind(monkeypatch):
+    monkeypatch.setattr(_pool, "_current", None)  # An earlier test's pool may know this size.
     adj = SCVTensor.from_edge_index(torch.arange(100).repeat(2, 1), size=(100_000, 100))
-    adj @ torch.ones(100, 1)
+    adj @ torch.ones(100, 16)  # Each thread's first allocation maps an arena.
     before = psutil.Process().memory_info().vms
     assert (adj @ torch.ones(100, 512)).nbytes > 200e6
     assert psutil.Process().memory_info().vms - before < 20e6

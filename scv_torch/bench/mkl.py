@@ -61,7 +61,8 @@ def _why_inapplicable() -> str:
     if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
         return "the shim for Intel's kernels needs Linux on x86-64"
     # A preloaded function can only replace one that torch's libraries look up by name.
-    if not hasattr(ctypes.CDLL(torch._C.__file__), next(iter(_ANSWERS))):
+    library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+    if not library.exists() or not hasattr(ctypes.CDLL(str(library)), next(iter(_ANSWERS))):
         return "this build of torch hides the test of the CPU's maker"
     return ""
 

@@ -11,13 +11,13 @@ from torch.utils.dlpack import to_dlpack
 
 from scv_torch._native import core, share
 from scv_torch.distributed.block import Block
-from scv_torch.ops import kernels
+from scv_torch.ops import first_winner, kernels
 from scv_torch.storage.matrix import Matrix
 
 
 def product(block: Block, x: Tensor, reduce: str, call: str) -> Tensor:
     """The result may be overwritten. `call` tells this product's backward pass from others'."""
-    if reduce in ("max", "min"):
+    if reduce not in ("sum", "mean"):
         out = _Extreme.apply(x, block, reduce, call)
         return out.clone() if out.requires_grad else out
     out = _Sum.apply(x, block, call)
@@ -59,6 +59,7 @@ class _Extreme(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, block: Block, reduce: str, call: str) -> Tensor:
         out = _reduce(block, x, reduce)
         ctx.block, ctx.call = block, call
+        ctx.pay = _pay_first_winners if reduce in first_winner.REDUCTIONS else _pay_winners
         ctx.save_for_backward(x, out)
         return out
 
@@ -68,8 +69,19 @@ class _Extreme(torch.autograd.Function):
         x, out = ctx.saved_tensors
         to_x = x.new_empty(x.shape)
         for part in ctx.block.slices(x.size(1), x.itemsize):
-            to_x[:, part] = _pay_winners(ctx.block, x[:, part], out[:, part], gradient[:, part])
+            to_x[:, part] = ctx.pay(ctx.block, x[:, part], out[:, part], gradient[:, part])
         return to_x, None, None, None
+
+
+def _pay_first_winners(block: Block, x: Tensor, out: Tensor, gradient: Tensor) -> Tensor:
+    """Gives each gradient to the winner with the lowest number, on whichever rank."""
+    sources, targets = block.sources, block.targets
+    won = first_winner.winners(block.matrix, sources.fetch(x), None, targets.fetch(out))
+    nobody = sources.touched.new_full((1,), sources.num_nodes)
+    numbers = torch.cat([sources.touched, nobody]).double()[won.source]
+    is_first = numbers == targets.fetch(targets.collect(numbers, "min"))
+    shares = targets.fetch(gradient).where(is_first, 0)
+    return sources.collect(won.paid(shares, len(sources.touched)))
 
 
 def _pay_winners(block: Block, x: Tensor, out: Tensor, gradient: Tensor) -> Tensor:

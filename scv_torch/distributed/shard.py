@@ -100,7 +100,7 @@ class Shard(GraphBackend):
 
     def matmul(self, x: Tensor, reduce: str = "sum") -> Tensor:
         """This rank's rows of :meth:`SCVTensor.matmul`, from its ``[nodes, features]`` of x."""
-        return self.convolve(x, reduce, None, NO_EPILOGUE)
+        return self.convolve(x, reduce, None, NO_EPILOGUE, pays_first_winner=True)
 
     def __matmul__(self, x: Tensor) -> Tensor:
         return self.matmul(x)
@@ -120,7 +120,12 @@ class Shard(GraphBackend):
 
     @torch.compiler.disable
     def convolve(
-        self, x: Tensor, reduce: str, loop_weight: int | None, epilogue: Epilogue
+        self,
+        x: Tensor,
+        reduce: str,
+        loop_weight: int | None,
+        epilogue: Epilogue,
+        pays_first_winner: bool = False,
     ) -> Tensor:
         kind = "plain" if loop_weight is None else f"normalised (loops of {loop_weight})"
         call = self._begin(kind, reduce, x, epilogue.addend)
@@ -128,7 +133,10 @@ class Shard(GraphBackend):
         if loop_weight is not None:
             looped = self._looped(loop_weight) if loop_weight else block
             block = self._variant((loop_weight, real), lambda: looped.normalised(real))
-        out = product(block, x.to(real), checked_reduction(reduce), call)
+        reduce = checked_reduction(reduce)
+        if pays_first_winner and reduce in ("max", "min"):
+            reduce = f"first_{reduce}"
+        out = product(block, x.to(real), reduce, call)
         return epilogue.apply_(out.to(x.dtype))
 
     @torch.compiler.disable

@@ -1,6 +1,7 @@
 """A maximum or minimum with torch-sparse's gradient: all of it goes to the winner in the lowest
 column. A layer on an edge_index shares it between ties instead. A NaN has no winner."""
 
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,6 +19,31 @@ REDUCTIONS = {"first_max": "max", "first_min": "min"}
 _sorted: WeakKeyDictionary[Pattern, tuple[Pattern, Tensor] | None] = WeakKeyDictionary()
 
 
+class Winners(NamedTuple):
+    """For each result. One more edge, from one more source, stands where nobody has won."""
+
+    edge: Tensor  # With the edges sorted by row and column.
+    source: Tensor
+    factor: Tensor | None
+
+    def paid(self, gradient: Tensor, sources: int) -> Tensor:
+        """The sources' gradient."""
+        shares = gradient if self.factor is None else gradient * self.factor
+        return shares.new_zeros(sources + 1, shares.size(1)).scatter_add_(0, self.source, shares)[
+            :-1
+        ]
+
+
+def winners(matrix: Matrix, x: Tensor, weight: Tensor | None, out: Tensor) -> Winners:
+    pattern, order = _by_column(matrix.pattern)
+    if weight is None and matrix.weights is not None:
+        weight = matrix.weights.in_edge_order()
+    weight = None if weight is None else weight[order].to(x.dtype)
+    edge = kernels.first_winners(Matrix(pattern), x, out, weight)
+    source = _extended(pattern.indices()[1].long(), len(x))[edge]
+    return Winners(edge, source, None if weight is None else _extended(weight, 0)[edge])
+
+
 def gradients(
     matrix: Matrix, x: Tensor, weight: Tensor | None, out: Tensor, gradient: Tensor, reduce: str
 ) -> tuple[Tensor, Tensor]:
@@ -26,23 +52,14 @@ def gradients(
     if dtype != real:  # The winners have to be found before rounding.
         x, gradient = x.to(real), gradient.to(real)
         out = kernels.product(matrix, x, weight, reduce)
-    pattern, order = _by_column(matrix.pattern)
-    factors = weight
-    if weight is None and matrix.weights is not None:
-        factors = matrix.weights.in_edge_order()
-    factors = None if factors is None else factors[order].to(real)
-    first = kernels.first_winners(Matrix(pattern), x, out, factors)
-
-    # One more edge, from one more source, takes the gradients that nobody has won.
-    source = _extended(pattern.indices()[1].long(), len(x))[first]
-    paid = gradient if factors is None else gradient * _extended(factors, 0)[first]
-    to_x = x.new_zeros(len(x) + 1, x.size(1)).scatter_add_(0, source, paid)[:-1].to(dtype)
+    won = winners(matrix, x, weight, out)
+    to_x = won.paid(gradient, len(x)).to(dtype)
     if weight is None:
         return to_x, to_x.new_empty(0)
-    paid = gradient * _extended(x, 0).gather(0, source)
-    sums = x.new_zeros(nnz + 1).index_add_(0, first.flatten(), paid.flatten())
+    paid = gradient * _extended(x, 0).gather(0, won.source)
+    sums = x.new_zeros(nnz + 1).index_add_(0, won.edge.flatten(), paid.flatten())
     to_weight = weight.new_empty(nnz)
-    to_weight[order] = sums[:-1].to(weight.dtype)
+    to_weight[_by_column(matrix.pattern)[1]] = sums[:-1].to(weight.dtype)
     return to_x, to_weight
 
 

@@ -8,7 +8,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import FUSED, assert_close, assert_same, random_edges, twins, ways_of
-from torch_geometric.nn import GAE, MLP, GATv2Conv, GCNConv, SAGEConv, Sequential, to_hetero
+from torch_geometric.nn import (
+    GAE,
+    MLP,
+    GATv2Conv,
+    GCNConv,
+    GraphSAGE,
+    SAGEConv,
+    Sequential,
+    to_hetero,
+)
 
 import scv_torch
 from scv_torch.nn.classes import is_converted
@@ -113,6 +122,16 @@ def test_a_module_of_torchs_can_be_scripted():
     model, inputs = torch_sequential()
     plain, converted = twins(model.eval())
     assert_close(torch.jit.script(converted)(*inputs), plain(*inputs))
+
+
+def test_torch_package_takes_a_converted_model(tmp_path):
+    (plain, converted), inputs = twins(GraphSAGE(WIDTH, 5, 2)), graph()
+    with torch.package.PackageExporter(tmp_path / "model.pt") as exporter:
+        exporter.extern(["scv_torch.**", "torch_geometric.**", "_operator"])
+        exporter.save_pickle("models", "sage", converted)
+    loaded = torch.package.PackageImporter(tmp_path / "model.pt").load_pickle("models", "sage")
+    assert_same(plain, loaded, *inputs)
+    assert ways_of(loaded) & FUSED
 
 
 def test_methods_besides_forward():

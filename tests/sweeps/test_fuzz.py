@@ -18,7 +18,7 @@ from scv_torch.nn.lazy import elementwise, message
 wrong = elementwise._activation(lambda x: x.then("sigmoid"), False)
 message.rule(*elementwise.spellings("tanh"))(wrong)
 reports = []
-fuzz.fuzz((seed for seed in range(400) if not reports), reports.append)
+fuzz.fuzz((seed for seed in range(0, 2000, len(fuzz.WRITERS)) if not reports), reports.append)
 print(*reports)
 """
     report = run("-c", code).stdout
