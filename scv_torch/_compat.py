@@ -151,6 +151,7 @@ def _assume_so(*_: object) -> bool:
 
 is_jit_tracing = _find("torch._C._is_tracing", torch.jit.is_tracing)
 is_profiling = _find("torch.autograd._profiler_enabled", _assume_so)
+show_to_profiler = _find("torch._C._autograd._enable_record_function", bool)
 in_func_transform = _find("torch._C._are_functorch_transforms_active", _assume_so)
 in_dispatch_mode = _find("torch._C._len_torch_dispatch_stack", _assume_so)
 in_function_mode = _find("torch._C._len_torch_function_stack", _assume_so)

@@ -14,6 +14,7 @@ PATH_WORK = {
     "GATConv": 1 << 16,
     "SAGEConv": 1 << 18,
     "GINConv": 3 << 17,
+    "NNConv": 1 << 16,
     "FastRGCNConv": 1 << 18,
 }
 # With more relations, PyG's loop over them costs more than the own kernel on any graph.
@@ -38,6 +39,8 @@ LAZY_WORK, LAZY_FEATURES = 1 << 20, 8
 
 # Dense steps.
 MULTIPLY_ADDS = 1 << 23
+# A weight's gradient leaves out the rows whose own is zero. Finding them takes a pass over both.
+SKIPPING_ADDS, SKIPPING_WIDTH = 1 << 25, 64
 DROPOUT_NUMBERS = 1 << 13  # With fewer, moving the generator's state takes longer than the draws.
 NORM_NUMBERS = SLICE_NUMBERS = 1 << 18
 HUGE_PAGE_NUMBERS = 1 << 21
@@ -55,6 +58,7 @@ WATCHED_WEIGHTS = 1 << 10
 # much as a pass.
 BORROWED_NUMBERS = 1 << 18
 # With this many inputs, a linear map on the edges takes longer to compute again than to keep.
+# In training, where the gradient would compute it again, it runs as one dense product.
 KEPT_INPUTS = 72
 # Fewer inputs are mapped on the edges as quickly as on the nodes.
 MOVED_INPUTS = 8

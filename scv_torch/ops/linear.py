@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scv_torch._native import core, empty, share
-from scv_torch.ops import observe
+from scv_torch.ops import limits, observe
 from scv_torch.ops.dispatch import is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 
@@ -14,6 +14,7 @@ from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 # very large weights to torch, and also inputs that have few rows, or fewer than the weights have.
 _FEWEST_ROWS = 64
 _MOST_WEIGHTS = 1 << 22
+_SAMPLED_ROWS = 32
 
 
 def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tensor:
@@ -80,7 +81,25 @@ def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return to_x, _weight_gradient_op(x, gradient), to_bias
 
 
+def _rows_with_gradient(x: Tensor, gradient: Tensor) -> Tensor | None:
+    """Those that count, if they are few, as where a loss reads only a mini-batch's seed nodes."""
+    rows, outputs = gradient.shape
+    if (
+        x.numel() * outputs < limits.SKIPPING_ADDS
+        or min(x.size(1), outputs) < limits.SKIPPING_WIDTH
+    ):
+        return None
+    sample = gradient[:: rows // _SAMPLED_ROWS | 1]
+    if 2 * sample.abs().amax(1).count_nonzero() > len(sample):
+        return None
+    used = ((gradient.amax(1) != 0) | (gradient.amin(1) != 0)).nonzero().flatten()
+    # Zero times an infinite feature is a NaN in torch's result.
+    return used if 2 * len(used) <= rows and is_finite(x) else None
+
+
 def _weight_gradient_kernel(x: Tensor, gradient: Tensor) -> Tensor:
+    if (used := _rows_with_gradient(x, gradient)) is not None:
+        x, gradient = x.index_select(0, used), gradient.index_select(0, used)
     if not is_native(x, gradient.size(1)):
         return gradient.t().mm(x)
     out = empty(gradient.size(1), x.size(1), dtype=x.dtype)

@@ -13,7 +13,9 @@ from helpers import (
     assert_same_inference,
     random_edges,
     twins,
+    ways_of,
 )
+from own_layers import Own
 from torch.nn import Linear, ReLU, Sequential
 from torch.utils.checkpoint import checkpoint
 from torch_geometric import EdgeIndex
@@ -28,6 +30,7 @@ from torch_geometric.nn import (
 )
 
 from scv_torch import SCVTensor
+from scv_torch.nn.record import Way
 
 pytestmark = pytest.mark.any_size
 
@@ -196,3 +199,18 @@ def test_a_steps_tensors_are_freed_without_the_collector(make, call):
         assert [each() for each in left] == [None, None]
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("is_trained", [False, True])
+def test_wide_maps_on_the_edges_are_dense_products_in_training(is_trained):
+    network = torch.nn.Sequential(
+        torch.nn.Linear(3 * 73, 79), torch.nn.Tanh(), torch.nn.Linear(79, 75)
+    )
+    layer = Own(lambda layer, *parts: layer.lin(torch.cat(parts, 1)))
+    layer.lin = network.requires_grad_(is_trained)
+    plain, converted = twins(layer)
+    x, attr = torch.randn(997, 73, requires_grad=True), torch.randn(12007, 73, requires_grad=True)
+    given = x, random_edges(997, 12007), attr
+    assert_same(plain, converted, *given)
+    converted(*given)
+    assert (Way.IN_FULL in ways_of(converted)) == is_trained

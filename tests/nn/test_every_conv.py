@@ -169,5 +169,6 @@ def test_conv_on_a_sparse_adjacency(name, kind):
             call[place] = adjacency(kind, N, E, torch.randint(3, (E,)) if types else torch.rand(E))
     taken = assert_same_or_same_error(plain, converted, *call.values())
     assert taken or name not in ("GCN2Conv", "GraphConv", "TransformerConv") or kind == "csc"
-    if taken and name in documented_as_fused() - {"FastRGCNConv"}:  # Which is then its own forward.
+    # These two then run their own forward.
+    if taken and name in documented_as_fused() - {"FastRGCNConv", "NNConv"}:
         assert_fused(converted)

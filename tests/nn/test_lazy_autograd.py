@@ -156,3 +156,20 @@ def test_a_function_that_works_in_place_returns_the_message_itself(view):
         return [out, *seen]
 
     assert_alike(Own(body), use)
+
+
+def test_under_a_profiler_that_records_shapes():
+    """It refers to every tensor that it sees, and such a one cannot turn into another."""
+
+    def body(layer, x_i, x_j, attr):
+        layer.kept.append(layer.lin(x_j * x_i).relu_() * 2)
+        return layer.kept[-1].add_(attr).cumsum(1) + layer.kept[-1]
+
+    def use(layer):
+        with torch.profiler.profile(record_shapes=True):
+            return [*trained(layer), layer.kept[0] * 2]
+
+    assert_alike(Own(body), use)
+    assert_alike(
+        Own(lambda layer, x_i, x_j, attr: layer.kept.append(x_j * attr) or layer.kept[0]), use
+    )

@@ -2,25 +2,56 @@
 can make views of them. Nothing may compute on one."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from scv_torch._compat import storage_without_memory, without_dispatch, without_functions
+from scv_torch._compat import (
+    is_profiling,
+    show_to_profiler,
+    storage_without_memory,
+    swap_tensors,
+    without_dispatch,
+    without_functions,
+)
 
 Result = TypeVar("Result")
 
 # How torch's error begins when something asks for the memory of such a tensor.
 NO_MEMORY = "Cannot access data pointer"
 _CPU = torch.device("cpu")
+_thread = threading.local()
 
 
 def unseen(function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Result:
-    """Calls it with every mode and subclass of torch's bypassed."""
+    """Calls it with every mode and subclass of torch's bypassed, and the profiler too."""
     with without_functions(), without_dispatch():
-        return function(*args, **kwargs)
+        if not is_profiling() or getattr(_thread, "is_hidden", False):
+            return function(*args, **kwargs)
+        # To record shapes it refers to each tensor, which torch then refuses to swap for another.
+        try:
+            _thread.is_hidden = True
+            show_to_profiler(False)
+            return function(*args, **kwargs)
+        finally:
+            show_to_profiler(True)
+            _thread.is_hidden = False
+
+
+def swap(first: Tensor, second: Tensor) -> None:
+    """Swaps all but the Python objects."""
+    try:
+        swap_tensors(first, second)
+    except RuntimeError as error:
+        if not is_profiling():
+            raise
+        raise RuntimeError(
+            "the profiler has recorded the shape of a fused message that a custom Function "
+            "or TorchScript was given; profile without record_shapes, or set SCV_TORCH_DISABLE=lazy"
+        ) from error
 
 
 def hollow(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

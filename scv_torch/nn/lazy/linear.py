@@ -81,6 +81,7 @@ def _affine(
         if not (_moves(scope, part) and _can_map_every_node(part, own))
     }
     if len(on_edges) == len(terms) or not _saves_work(scope, expression, terms, on_edges):
+        require(not _is_dense_product(weight))
         terms = on_edges = {expression: weight}
     require(all(own.numel() <= limits.MOST_EDGE_WEIGHTS for own in on_edges.values()))
 
@@ -95,12 +96,23 @@ def _affine(
         Expression("gather", width, (), Gathered(Loan(mapped, private=True), end))
         for end, mapped in on_nodes.items()
     ]
-    parts += [
-        Expression("linear", width, (part,), scope.take(own)) for part, own in on_edges.items()
-    ]
+    parts += [_on_edges(scope, part, own) for part, own in on_edges.items()]
     if bias is not None:
         parts.append(Expression("same", width, (), scope.take(bias.unsqueeze(0))))
     return sum(parts[1:], parts[0])
+
+
+def _is_dense_product(weight: Tensor) -> bool:
+    """Whether it is too wide for a pass over the edges to compute again for the gradient."""
+    is_trained = weight.requires_grad and torch.is_grad_enabled()
+    return is_trained and min(weight.shape) >= limits.KEPT_INPUTS and not observe.observers
+
+
+def _on_edges(scope: Scope, expression: Expression, weight: Tensor) -> Expression:
+    if not _is_dense_product(weight):
+        return Expression("linear", len(weight), (expression,), scope.take(weight))
+    mapped = linear(scope.value(expression, weight.dtype), weight.clone())
+    return Expression("at_edge", len(weight), (), Loan(mapped, private=True))
 
 
 def _saves_work(

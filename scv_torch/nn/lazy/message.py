@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from scv_torch._compat import set_gradient_hooks, swap_tensors
+from scv_torch._compat import set_gradient_hooks
 from scv_torch.nn import mode
 from scv_torch.nn.lazy.history import Operand, step
-from scv_torch.nn.lazy.hollow import hollow, unseen
+from scv_torch.nn.lazy.hollow import hollow, swap, unseen
 from scv_torch.nn.lazy.recipe import Recipe, Unsupported, learned_inputs, require
 from scv_torch.nn.lazy.value import Value
 from scv_torch.nn.nested import mapped
@@ -217,7 +217,7 @@ def message_of(value: Value) -> LazyMessage:
 
 def overwrite(message: LazyMessage, result: LazyMessage) -> None:
     """For an operation in place on a message that shares its memory with no other."""
-    swap_tensors(message, result)
+    swap(message, result)
     old, new = open_value(message), open_value(result)
     message._scv_value, result._scv_value = new, old
     new.holder, old.holder = old.holder, new.holder

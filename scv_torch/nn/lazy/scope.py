@@ -63,7 +63,8 @@ class Scope:
         which is known by forward gradients being off, it would lose its place in the graph."""
         if self.is_closed or self.hooks != saved_tensor_hooks():
             return False
-        if self.infers != torch.is_inference_mode_enabled():
+        # enable_grad inside inference mode tracks some operations and not others.
+        if self.infers != torch.is_inference_mode_enabled() or (self.infers and self.tracked):
             return False
         if torch.is_grad_enabled() == self.tracked:
             return True
@@ -167,6 +168,12 @@ class Scope:
 
     def degrees_inverted(self, row: End, dtype: torch.dtype) -> Tensor:
         return self._graph_for([], row)[0].matrix.pattern.inverse_degree(dtype).unsqueeze(1)
+
+    def is_long(self, expression: Expression) -> bool:
+        """Whether so many passes have computed a part of it that torch would have been quicker."""
+        return any(
+            each.passes >= limits.MOST_PASSES for each in self._nodes_of(expression) if each.args
+        )
 
     def _is_spent(self, node: Expression) -> bool:
         """Whether it has been computed so often that it had better be kept."""

@@ -73,6 +73,7 @@ def _sum(function: Any, x: Any, dim: Any = None, keepdim: bool = False) -> Recip
         expression /= recipe.expression.width // expression.width
     narrow = min(limits.WIDEST_SCORE, recipe.expression.width // limits.LEAST_NARROWING)
     if expression.width <= narrow:
+        require(not scope.is_long(expression))
         expression = scope.kept(expression, dtype)
         needs = Needs()
     if keepdim:

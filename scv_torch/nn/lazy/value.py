@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from scv_torch._compat import saved_tensor_hooks, swap_tensors
+from scv_torch._compat import saved_tensor_hooks
 from scv_torch.nn import mode
 from scv_torch.nn.lazy.history import Call, Past, routed
-from scv_torch.nn.lazy.hollow import give_memory, unseen
+from scv_torch.nn.lazy.hollow import give_memory, swap, unseen
 from scv_torch.nn.lazy.recipe import Recipe
 from scv_torch.ops import observe
 from scv_torch.ops.loans import Loan
@@ -91,7 +91,7 @@ class Value:
         holder, self.holder = self.holder(), type(None)
         if holder is None:
             return
-        swap_tensors(holder, self.twin)
+        swap(holder, self.twin)
         self.twin.__class__, holder.__class__ = type(holder), Tensor
         del holder.__dict__["_scv_value"]
         if self.memory.is_read and holder.requires_grad:
@@ -130,7 +130,7 @@ def _replace_twins(values: list[Value], filled: Tensor) -> None:
             continue
         base, viewer, at = value.viewed
         if viewer not in made:
-            made[viewer] = viewer(base.twin)
+            made[viewer] = unseen(viewer, base.twin)
         value.twin = made[viewer][at]
 
 

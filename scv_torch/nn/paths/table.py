@@ -8,6 +8,7 @@ from torch_geometric.nn import (
     GATv2Conv,
     GCNConv,
     GINConv,
+    NNConv,
     RGCNConv,
     SAGEConv,
 )
@@ -17,6 +18,7 @@ from scv_torch.nn.paths.gat import run_gat
 from scv_torch.nn.paths.gatv2 import run_gatv2
 from scv_torch.nn.paths.gcn import run_gcn
 from scv_torch.nn.paths.gin import run_gin
+from scv_torch.nn.paths.nn_conv import run_nn_conv
 from scv_torch.nn.paths.rgcn import run_rgcn
 from scv_torch.nn.paths.sage import run_sage
 
@@ -26,6 +28,7 @@ PATHS: dict[type, Callable[..., Outcome]] = {
     GINConv: run_gin,
     GATConv: run_gat,
     GATv2Conv: run_gatv2,
+    NNConv: run_nn_conv,
     RGCNConv: run_rgcn,
     FastRGCNConv: run_rgcn,
 }

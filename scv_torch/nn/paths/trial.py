@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.nn import NNConv
 
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.paths.table import PATHS
@@ -89,7 +90,7 @@ def _sample(
             "in_channels": (_WIDTH, _WIDTH) if paired else _WIDTH,
             "out_channels": 6 if settings.get("num_blocks") else 3,
             "num_relations": _RELATIONS,
-            "nn": torch.nn.Sequential(torch.nn.Linear(_WIDTH, 3), torch.nn.Tanh()),
+            "nn": _network(base),
             "bias": biased,
         }
         # GCNConv refuses some values of add_self_loops that it ignores when they are set later.
@@ -105,6 +106,11 @@ def _sample(
         return layer
 
     return sample_of(make, settings)
+
+
+def _network(base: type) -> torch.nn.Module:
+    last = [torch.nn.Linear(3, _WIDTH * 3)] if base is NNConv else []
+    return torch.nn.Sequential(torch.nn.Linear(_WIDTH, 3), torch.nn.Tanh(), *last)
 
 
 def _recast(module: torch.nn.Module, cls: Any) -> Any:
@@ -131,6 +137,7 @@ def _arguments(kinds: dict[str, Any], edges: Any) -> tuple[dict[str, Any], list[
     graph = torch.tensor(edges, device="cpu")
     weight = noise(graph.size(1)).detach().abs() + 0.5
     values = {"x": x, "edge_index": graph, "size": (_SOURCES, targets)}
+    values["edge_attr"] = noise(graph.size(1), _WIDTH).detach()
     values["edge_type"] = torch.tensor(_TYPES, device="cpu")
     if kinds["edge_index"] in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
         matrix = weight.new_zeros(targets, _SOURCES).index_put_((graph[1], graph[0]), weight)

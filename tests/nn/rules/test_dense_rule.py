@@ -3,10 +3,11 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import ways_when_same
+from helpers import assert_close, ways_when_same
 
 from scv_torch.nn import route
 from scv_torch.nn.record import Way
+from scv_torch.ops.linear import linear
 
 ROWS, INPUTS, OUTPUTS = 2003, 131, 37
 
@@ -58,3 +59,17 @@ def test_a_tuned_blas_keeps_a_long_dense_product(monkeypatch):
     assert not ways_when_same(
         torch.mm, torch.randn(ROWS, 301, requires_grad=True), torch.rand(301, 37)
     )
+
+
+@pytest.mark.parametrize("used", [slice(0), slice(31), slice(5, None, 3), slice(None, None, 2)])
+@pytest.mark.parametrize("odd", [0.0, torch.inf])
+def test_a_loss_on_few_rows(used, odd):
+    """The weight's gradient leaves out the others, but not the NaN that one of them may give."""
+    x, weight = torch.randn(4099, INPUTS), torch.randn(67, INPUTS, requires_grad=True)
+    x[1003, 7] = odd
+    gradient = torch.zeros(4099, 67)
+    gradient[used] = -torch.rand(4099, 67)[used]
+    found, expected = (
+        torch.autograd.grad(each(x, weight), weight, gradient) for each in (linear, F.linear)
+    )
+    assert_close(*found, *expected)

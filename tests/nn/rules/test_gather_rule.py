@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from helpers import (
     FUSED,
     Code,
+    assert_close,
     assert_same,
     assert_same_second_derivatives,
     random_edges,
@@ -103,6 +104,12 @@ def test_a_write_after_the_gather_does_not_reach_it(graph):
         return h.index_add(0, col, messages)
 
     ways_when_same(code, *graph)
+
+
+def test_gradients_enabled_inside_inference_mode(graph):
+    with torch.inference_mode(), torch.enable_grad():
+        found, expected = (model(*graph) for model in twins(Code(PASSING["decoder"]))[::-1])
+    assert_close(found, expected)
 
 
 def test_negative_indices_count_from_the_end(graph):

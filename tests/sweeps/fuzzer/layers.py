@@ -48,6 +48,10 @@ STOCK = [
     ("TransformerConv({width}, {outputs}, <1|2>, edge_dim={width})", "x, edge_index, attr"),
     ("GINEConv(nn.Linear({width}, {outputs}))", "x, edge_index, attr"),
     ("EdgeConv(nn.Linear(2 * {width}, {outputs}), 'mean')", "x, edge_index"),
+    (
+        "NNConv({width}, {outputs}, nn.Linear({width}, {width} * {outputs}), '<sum|mean>')",
+        "x, edge_index, attr",
+    ),
     ("RGCNConv({width}, {outputs}, <3|9>)", "x, edge_index, edge_index[0] % 3"),
 ]
 _CALLS = ["self.layer({})"] * 6 + ["checkpoint(self.layer, {}, use_reentrant=<True|False>)"]

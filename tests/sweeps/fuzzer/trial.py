@@ -30,6 +30,7 @@ _LIMITS = {
     **{name: 1 for name in vars(limits) if name.endswith(("_NUMBERS", "_WORK", "_ADDS"))},
     **{"GRAPH_WORK": 0, "PATH_WORK": {}, "DROPOUT_NUMBERS": 100, "BORROWED_NUMBERS": 200},
     **{"LAZY_FEATURES": 1, "MOST_EDGE_WEIGHTS": 2000, "MOST_DENSITY": 1, "WATCHED_WEIGHTS": 0},
+    **{"SKIPPING_WIDTH": 1, "KEPT_INPUTS": 20},
 }
 _FUSED = {Way.PATH, Way.PRODUCT, Way.PROGRAM, Way.SPARSE}
 # The operations whose order of additions torch does not promise.
