@@ -20,7 +20,7 @@ def errors(plain, x, edge_index, attr):
     truth = results(copy.deepcopy(plain), torch.float64)
     return [
         max(
-            float((found - expected).detach().norm() / expected.detach().norm())
+            float(((found - expected).norm() / expected.norm()).detach().nan_to_num(torch.inf))
             for found, expected in zip(results(layer, torch.float32), truth, strict=True)
         )
         for layer in (plain, copy.deepcopy(plain).to_scv())
@@ -48,6 +48,14 @@ def test_a_negative_power_of_a_small_number(exponent):
     layer = Own(lambda self, x_i, x_j, attr: ((x_i - x_j).square() + 1e-7).pow(exponent))
     plain, converted = errors(layer, *arguments(torch.float32, learned=False))
     assert converted < 20 * plain
+
+
+def test_the_gradient_of_a_negative_power_is_finite_where_torchs_is():
+    x, edge_index, attr = arguments(torch.float32)
+    layer = Own(lambda self, x_i, x_j, attr: ((x_i - x_j).square() + 1e-8).pow(-3))
+    for each in (layer, copy.deepcopy(layer).to_scv()):
+        (gradient,) = torch.autograd.grad(each(x, edge_index, attr).mean(), x)
+        assert gradient.isfinite().all()
 
 
 def test_a_nan_in_a_node_without_edges_reaches_no_weight():
