@@ -105,4 +105,7 @@ def _forget(reference: "weakref.ref[Loan]") -> None:
 
 
 def _version(tensor: Tensor) -> int | None:
-    return None if tensor.is_inference() else version_of(tensor)
+    try:
+        return None if tensor.is_inference() else version_of(tensor)
+    except RuntimeError:  # It was made in inference mode, and then given other `data`.
+        return None

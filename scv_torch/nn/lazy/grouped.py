@@ -161,5 +161,11 @@ def _std(
     unbiased: Any = True,
 ) -> Tensor:
     groups = _Groups(src, index, dim, out, dim_size)
-    squares = groups.reduced((src - groups.spread(groups.reduced(src, "mean"))).square(), "sum")
+    mean = groups.reduced(src, "mean")
+    squares = groups.reduced((src - groups.spread(mean)).square(), "sum")
+    if squares.requires_grad:
+        # Where all values are equal, their mean's last bit decides whether the gradient is NaN.
+        sizes = groups.sizes(squares)
+        rounding = (mean.detach() * sizes * torch.finfo(mean.dtype).eps).square() * sizes
+        require(not ((squares.detach() <= rounding) & (sizes > 1)).any())
     return (squares / ((groups.sizes(squares) - int(bool(unbiased))).clamp(min=1) + 1e-6)).sqrt()

@@ -112,6 +112,26 @@ def test_gradients_enabled_inside_inference_mode(graph):
     assert_close(found, expected)
 
 
+def test_the_deviation_of_equal_rows_has_its_nans_where_the_plain_one_has(graph):
+    x, _, col = graph
+    found, expected = (
+        torch.autograd.grad(model(x, col).sum(), x)[0]
+        for model in twins(Code(lambda x, col: scv_torch.scatter_std(x[col], col, 0)))[::-1]
+    )
+    assert torch.equal(found.isnan(), expected.isnan())
+
+
+def test_a_tensor_of_inference_mode_with_other_data(graph):
+    def code(x, row, col):
+        factors = torch.zeros(1)
+        factors.data = weights
+        return scatter(torch.nn.Parameter(factors) * x[row], col, 0, NODES)
+
+    weights = torch.rand(EDGES, WIDTH)
+    with torch.inference_mode():
+        assert_close(Code(code).to_scv()(*graph), code(*graph))
+
+
 def test_negative_indices_count_from_the_end(graph):
     x, row, col = graph
     ways_when_same(PASSING["decoder"], x, row - NODES, col)

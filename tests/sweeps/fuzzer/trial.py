@@ -25,6 +25,7 @@ _REFUSALS = (
     "expected scalar type Long but found Int",  # Its own trouble with int32, which we mend.
     "Inference tensors cannot be saved",
     "backward through the graph a second time",
+    "Sparse CSR tensors do not have strides",  # It has no second derivative for their values.
 )
 _LIMITS = {
     **{name: 1 for name in vars(limits) if name.endswith(("_NUMBERS", "_WORK", "_ADDS"))},
@@ -33,8 +34,8 @@ _LIMITS = {
     **{"SKIPPING_WIDTH": 1, "KEPT_INPUTS": 20},
 }
 _FUSED = {Way.PATH, Way.PRODUCT, Way.PROGRAM, Way.SPARSE}
-# The operations whose order of additions torch does not promise.
-_SUMS = {"mm", "addmm", "bmm", "sum", "mean", "scatter_add", "index_add"}
+# The operations whose order of additions is not promised. The last is in our scatter functions.
+_SUMS = {"mm", "addmm", "bmm", "sum", "mean", "scatter_add", "index_add", "product"}
 
 
 class Run(NamedTuple):
