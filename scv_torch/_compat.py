@@ -207,6 +207,7 @@ without_subclasses = _find("torch._C.DisableTorchFunctionSubclass")
 without_functions = _find("torch._C.DisableTorchFunction")  # Nor modes.
 without_dispatch = _find("torch._C._DisableTorchDispatch")
 swap_tensors = _find("torch._C._swap_tensor_impl")  # All but the two Python objects.
+count_users = _find("torch.Tensor._use_count", lambda tensor: 2)
 make_wrapper = _find("torch.Tensor._make_wrapper_subclass")
 promise = _find("torch._check", bool)  # Tells the compiler a fact about a size.
 version_of: Callable[[Tensor], int] = attrgetter("_version")

@@ -173,3 +173,28 @@ def test_under_a_profiler_that_records_shapes():
     assert_alike(
         Own(lambda layer, x_i, x_j, attr: layer.kept.append(x_j * attr) or layer.kept[0]), use
     )
+
+
+@pytest.mark.parametrize("saves", [False, True])
+def test_the_gradient_of_a_message_that_a_custom_function_never_looked_at(saves):
+    class Replace(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, message, other):
+            ctx.save_for_backward(*[message] * saves)
+            return other.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient * sum(ctx.saved_tensors, 2), None
+
+    def body(layer, x_i, x_j, attr):
+        layer.kept.append(x_j)
+        return Replace.apply(x_j, attr)
+
+    def use(layer):
+        out = layer(*arguments())
+        layer.kept[0].retain_grad()
+        out.sin().sum().backward()
+        return [layer.kept[0].grad]
+
+    assert_alike(Own(body), use)

@@ -141,11 +141,12 @@ class History:
             tensor.register_hook(id).remove()  # Its hooks may outlive it, so we take their dict.
             self._exposed.append((weakref.ref(tensor), gradient_hooks_of(tensor)))
 
-    def track_edges_to(self, node: Any) -> None:
+    def track_edges_to(self, node: Any) -> weakref.ref[Any]:
         """A custom autograd.Function can take a lazy value, and give it a gradient, without one
         look at it. That shows only in that the value's node outlives the value."""
         mark = node.metadata["scv_torch.mark"] = _Mark()
         self._edges.append(weakref.ref(mark))
+        return self._edges[-1]
 
     def is_watched(self) -> bool:
         """Within a backward pass: whether it has to pass through the exposed values."""

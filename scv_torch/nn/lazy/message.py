@@ -211,7 +211,7 @@ def message_of(value: Value) -> LazyMessage:
     message._scv_value, value.holder = value, weakref.ref(message)
     scope.messages.append(value.holder)
     if value.twin.requires_grad:
-        scope.history.track_edges_to(unseen(getattr, message, "grad_fn"))
+        value.node = scope.history.track_edges_to(unseen(getattr, message, "grad_fn"))
     return message
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from scv_torch._compat import saved_tensor_hooks
+from scv_torch._compat import count_users, saved_tensor_hooks
 from scv_torch.nn import mode
 from scv_torch.nn.lazy.history import Call, Past, routed
 from scv_torch.nn.lazy.hollow import give_memory, swap, unseen
@@ -54,6 +54,7 @@ class Value:
         self.memory.values.append(weakref.ref(self))
         self.memory.pasts += [] if self.past is None else [self.past]
         self.holder: Callable[[], Any] = type(None)  # The object that the user has, if any.
+        self.node: Callable[[], Any] = type(None)  # Something, while that object's node lives.
 
     def as_operand(self) -> Past:
         assert self.past is not None
@@ -81,10 +82,23 @@ class Value:
         values = [value for each in self.memory.values if (value := each()) is not None]
         if not self.memory.is_filled:
             with _as_at_creation(values[0]):
+                if not (is_held or self.memory.is_read):
+                    self.memory.is_read = any(each._has_unseen_reader() for each in values)
                 mode.off(_compute, values, is_held or self.memory.is_read)
         if not is_held:
             for value in values:
                 value._hand_over()
+
+    def _has_unseen_reader(self) -> bool:
+        """Whether a custom autograd.Function has taken it without a look. That has either saved
+        the user's tensor, or keeps its node alive once another alias has taken its place."""
+        holder = self.holder()
+        if holder is None or self.node() is None:
+            return False
+        if unseen(count_users, holder) > 1:
+            return True
+        swap(holder, unseen(Tensor.as_subclass, self.twin, type(holder)))
+        return self.node() is not None
 
     def _hand_over(self) -> None:
         """The user's object becomes the twin, and the twin's object what the user's was."""
