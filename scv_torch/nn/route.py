@@ -308,7 +308,9 @@ def takes_sparse_product(call: Call, layout: torch.layout, nnz: int, x: Tensor) 
 def takes_dense_product(x: Tensor, outputs: int) -> bool:
     """For the matrix `x`, in float32, times one with so many columns."""
     rows, inputs = x.shape
-    if _blas_is_untuned() and core.instruction_set().startswith("avx"):
+    # With AVX2 our lead is slight, and pays for our call only on a long product.
+    is_long = rows * inputs * outputs >= limits.AVX2_MULTIPLY_ADDS
+    if _blas_is_untuned() and core.instruction_set().startswith("avx" if is_long else "avx512"):
         return True
     is_short = inputs <= limits.MOST_SHORT_INPUTS and is_pooled(4 * rows * outputs)
     if is_short and core.instruction_set().startswith("avx"):

@@ -38,7 +38,7 @@ SLOW_GATHER_NUMBERS, SLOW_SCATTER_NUMBERS = 1 << 17, 1 << 19
 LAZY_WORK, LAZY_FEATURES = 1 << 20, 8
 
 # Dense steps.
-MULTIPLY_ADDS = 1 << 23
+MULTIPLY_ADDS, AVX2_MULTIPLY_ADDS = 1 << 23, 1 << 26
 # A weight's gradient leaves out the rows whose own is zero. Finding them takes a pass over both.
 SKIPPING_ADDS, SKIPPING_WIDTH = 1 << 25, 64
 DROPOUT_NUMBERS = 1 << 13  # With fewer, moving the generator's state takes longer than the draws.
