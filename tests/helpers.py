@@ -13,6 +13,7 @@ from torch_geometric.nn import (
     GraphSAGE,
     MessagePassing,
     SAGEConv,
+    Sequential,
 )
 
 import scv_torch
@@ -47,6 +48,13 @@ class Code(torch.nn.Module):
 
     def forward(self, *args):
         return self.function(*args)
+
+
+def two_gcns_in_sequence(width):
+    """Here, because PyG can only generate its forward for a module that it can import. Otherwise
+    it runs the last one that it generated, for whichever model."""
+    first, last = (GCNConv(width, width), "x, e -> x"), (GCNConv(width, 5), "x, e -> x")
+    return Sequential("x, e", [first, torch.nn.Dropout(), last])
 
 
 def random_edges(sources, edges, targets=None):

@@ -332,6 +332,7 @@ def test_a_row_that_would_cross_more_tiles_than_a_layout_takes(cols: int) -> Non
         assert ("tiles of 1" in adj.describe_plan(1)) == (cols == 1 << 16)
 
 
+@pytest.mark.any_size
 @pytest.mark.parametrize("kind", layer_cases.LAYERS)
 def test_layers(kind: str) -> None:
     """With the plans and the memory that layers choose themselves, the pool's included."""

@@ -7,7 +7,15 @@ import sys
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import FUSED, assert_close, assert_same, random_edges, twins, ways_of
+from helpers import (
+    FUSED,
+    assert_close,
+    assert_same,
+    random_edges,
+    twins,
+    two_gcns_in_sequence,
+    ways_of,
+)
 from torch_geometric.nn import (
     GAE,
     MLP,
@@ -15,7 +23,6 @@ from torch_geometric.nn import (
     GCNConv,
     GraphSAGE,
     SAGEConv,
-    Sequential,
     to_hetero,
 )
 
@@ -72,12 +79,7 @@ def hetero():
 
 
 def sequential():
-    steps = [
-        (GCNConv(WIDTH, WIDTH), "x, e -> x"),
-        torch.nn.Dropout(),
-        (GCNConv(WIDTH, 5), "x, e -> x"),
-    ]
-    return Sequential("x, e", steps), graph()
+    return two_gcns_in_sequence(WIDTH), graph()
 
 
 def no_layer():
