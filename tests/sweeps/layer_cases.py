@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import Linear, Module, ReLU, Sequential, Tanh
 
 import scv_torch
+from scv_torch.ops import limits
 
 
 class Case(NamedTuple):
@@ -97,7 +98,10 @@ def check(case: Case) -> None:
         torch.manual_seed(case.seed)
         out = layer(*arguments)
         ran = scv_torch.summary(layer).splitlines()[-1]
-        assert layer is plain or ("fused" in ran and "scatter" not in ran), f"not fused: {ran}"
+        # In training, a wide map on the edges is meant to run as one dense product.
+        is_dense = case.kind == "edge" and case.option and case.outputs >= limits.KEPT_INPUTS
+        is_exempt = layer is plain or (is_dense and torch.is_grad_enabled())
+        assert is_exempt or ("fused" in ran and "scatter" not in ran), f"not fused: {ran}"
         return out
 
     found, expected = call(converted), call(plain)
