@@ -84,6 +84,38 @@ def test_forces_from_a_potential():
     assert_alike(Own(keeps_its_difference), use)
 
 
+@pytest.mark.parametrize("reader", ["none", "dropped", "fused"])
+@pytest.mark.parametrize(
+    "last",
+    [
+        torch.sqrt,
+        torch.rsqrt,
+        torch.reciprocal,
+        torch.exp,
+        torch.tanh_,
+        torch.sigmoid,
+        torch.expm1,
+        lambda x: torch.nn.functional.elu(x - 2, inplace=True),
+    ],
+)
+def test_a_second_derivative_passes_through_a_saved_result(last, reader):
+    def body(self, x_i, x_j, attr):
+        message = last(x_j.tanh().square() + 0.5)
+        read = None if reader == "none" else message * x_i
+        read = read if reader == "fused" else None
+        message.retain_grad()
+        self.kept.append(message)
+        return message * attr if read is None else read
+
+    def use(layer):
+        x, edge_index, attr = arguments()
+        (slope,) = torch.autograd.grad(layer(x, edge_index, attr).sum(), x, create_graph=True)
+        slope.square().sum().backward()
+        return [x.grad, layer.kept[0].grad]
+
+    assert_alike(Own(body), use)
+
+
 def test_a_hook_and_a_retained_gradient_on_a_message_that_has_been_used():
     def use(layer):
         x, edge_index, attr = arguments()

@@ -105,6 +105,8 @@ _ACTIVATIONS: dict[str, Build] = {
     "softplus": _softplus,
     "mish": lambda x: x * x.then("softplus").then("tanh"),
 }
+# torch works out their gradients from their results, and that of ELU too if it runs in place.
+_SAVE_RESULT = ("sigmoid", "tanh", "exp", "expm1", "sqrt", "rsqrt", "reciprocal")
 
 
 def _arithmetic(build: Build) -> Callable[..., Recipe]:
@@ -116,15 +118,16 @@ def _arithmetic(build: Build) -> Callable[..., Recipe]:
     return run
 
 
-def _activation(build: Build, in_place: bool) -> Callable[..., Any]:
+def _activation(name: str, build: Build, in_place: bool) -> Callable[..., Any]:
     def run(function: Any, x: Any, /, *args: Any, **kwargs: Any) -> Any:
         value, settings = open_value(x), dict(kwargs)
         inplace = settings.pop("inplace", in_place)
         recipe = elementwise(lambda x: build(x, *args, **settings), x)
+        saves = name in _SAVE_RESULT or bool(name == "elu" and inplace)
         if not inplace:
-            return recipe
+            return lazy(recipe, function, (x, *args), kwargs, saves)
         require(not value.has_views() and torch.is_grad_enabled() == recipe.scope.tracked)
-        overwrite(x, lazy(recipe, lambda x: function(x.clone(), *args, **kwargs), [x], {}))
+        overwrite(x, lazy(recipe, lambda x: function(x.clone(), *args, **kwargs), [x], {}, saves))
         return x
 
     return run
@@ -133,8 +136,8 @@ def _activation(build: Build, in_place: bool) -> Callable[..., Any]:
 for _names, _build in _ARITHMETIC.items():
     rule(*spellings(*_names.split()))(_arithmetic(_build))
 for _names, _build in _ACTIVATIONS.items():
-    rule(*spellings(*_names.split()))(_activation(_build, False))
-    rule(*spellings(f"{_names.split()[0]}_"))(_activation(_build, True))
+    rule(*spellings(*_names.split()))(_activation(_names, _build, False))
+    rule(*spellings(f"{_names.split()[0]}_"))(_activation(_names, _build, True))
 
 
 @rule(F.dropout)

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from scv_torch._compat import gradient_hooks_of, is_whole_backward_pass, keeps_graph
 from scv_torch.nn.lazy.hollow import hollow, unseen
@@ -29,11 +30,10 @@ class _Replay:
 class Past:
     """How a lazy value came about. `tensor` is the value as autograd knows it."""
 
-    __slots__ = ("__weakref__", "call", "tensor")
+    __slots__ = ("call", "tensor")
 
     def __init__(self, call: "Call", tensor: Tensor) -> None:
         self.call, self.tensor = call, tensor
-        call.result = weakref.ref(self)
 
     def freeze(self) -> None:
         """Lets go of a tensor that is about to get memory, and with it a future of its own."""
@@ -49,9 +49,9 @@ class Call:
     """A call of torch's that has not been run. `function` takes the operands' values."""
 
     def __init__(self, function: Callable[..., Tensor], operands: Sequence[Operand]) -> None:
-        self._function, self.operands = function, operands
+        self.function, self.operands = function, operands
         self.learned = [False] * len(operands)  # Which of them its node has a gradient for.
-        self.result: Callable[[], Past | None] = type(None)
+        self.saves_result = False  # Whether torch's gradient of it works from the result.
         self._latest: Callable[[], _Replay | None] = type(None)
         self._awaited: _Replay | None = None  # Until its own node has run.
 
@@ -61,14 +61,15 @@ class Call:
         self.learned = [each.requires_grad for each in tensors]
         return tensors
 
-    def gradients(self, gradient: Tensor) -> list[Tensor | None]:
-        """Within a backward pass: each operand's gradient, from that of the result."""
+    def gradients(self, gradient: Tensor, *saved: Tensor) -> list[Tensor | None]:
+        """Within a backward pass: each operand's gradient, from that of the result. `saved` is
+        the result as autograd knows it, if the call saves that."""
         create_graph, replay = torch.is_grad_enabled(), self._replayed()
         self._awaited, inputs, out = None, replay.inputs, replay.out
         if create_graph:  # The gradients then depend on the result or the operands themselves.
-            slope, past = _SLOPES.get(out.grad_fn.name() if out.grad_fn else ""), self.result()
-            if slope is not None and past is not None:
-                return [gradient * slope(_Tie.apply(past.tensor, out.detach()), replay)]
+            if saved and out.grad_fn is not None:
+                slope = _SLOPES[out.grad_fn.name()]
+                return [gradient * slope(_Tie.apply(*saved, out.detach()), replay)]
             inputs = [
                 _Tie.apply(operand.tensor, value.detach()) if learned else value
                 for operand, value, learned in zip(self.operands, inputs, self.learned, strict=True)
@@ -99,7 +100,7 @@ class Call:
 
     def _run(self, inputs: list[Tensor]) -> Tensor:
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            return self._function(*inputs)
+            return self.function(*inputs)
 
 
 def _slope_of_elu(result: Tensor, replay: _Replay) -> Tensor:
@@ -179,7 +180,13 @@ def step(call: Call, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     if not torch.is_grad_enabled():
         return hollow(shape, dtype)
     inputs = call.inputs()
-    return _Step.apply(call, shape, dtype, *inputs) if any(call.learned) else hollow(shape, dtype)
+    if not any(call.learned):
+        return hollow(shape, dtype)
+    if not call.saves_result:
+        return _Step.apply(call, shape, dtype, *inputs)
+    # Only its place in the graph is saved, and a user's hooks must not get a hollow tensor.
+    with saved_tensors_hooks(lambda _: None, lambda _: unseen(hollow, shape, dtype)):
+        return _Step.apply(call, shape, dtype, *inputs)
 
 
 def routed(
@@ -211,14 +218,17 @@ class _Step(torch.autograd.Function):
     def forward(ctx: Any, call: Call, shape: Any, dtype: torch.dtype, *inputs: Tensor) -> Tensor:
         ctx.call = call
         ctx.set_materialize_grads(False)
-        return hollow(shape, dtype)
+        result = hollow(shape, dtype)
+        if call.saves_result:
+            ctx.save_for_backward(result)
+        return result
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         call = _last_use(ctx, gradient)
         if gradient is None:
             return (None,) * len(ctx.needs_input_grad)
-        return None, None, None, *call.gradients(gradient)
+        return None, None, None, *call.gradients(gradient, *ctx.saved_tensors)
 
 
 class _Route(torch.autograd.Function):

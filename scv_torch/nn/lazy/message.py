@@ -161,14 +161,20 @@ def open_recipe(message: Any) -> Recipe:
     return open_value(message).recipe
 
 
-def lazy(recipe: Recipe, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> LazyMessage:
+def lazy(
+    recipe: Recipe,
+    function: Any,
+    args: Sequence[Any],
+    kwargs: dict[str, Any],
+    saves_result: bool = False,
+) -> LazyMessage:
     """The lazy result of this call of torch's, which has to be contiguous and share no memory."""
     if not recipe.scope.tracked:
         return made_from(recipe, function, ())
     tensors: list[Tensor] = []
     pattern = _with_slots(args, tensors), {key: _with_slots(kwargs[key], tensors) for key in kwargs}
     operands = [lazy_value(each) or recipe.scope.borrow(gathered(each)) for each in tensors]
-    return made_from(recipe, functools.partial(_called, function, pattern), operands)
+    return made_from(recipe, functools.partial(_called, function, pattern), operands, saves_result)
 
 
 def _with_slots(value: Any, tensors: list[Tensor]) -> Any:
@@ -191,9 +197,13 @@ def _called(function: Any, pattern: Any, *values: Tensor) -> Tensor:
 
 
 def made_from(
-    recipe: Recipe, function: Callable[..., Tensor], operands: Sequence[Value | Operand]
+    recipe: Recipe,
+    function: Callable[..., Tensor],
+    operands: Sequence[Value | Operand],
+    saves_result: bool = False,
 ) -> LazyMessage:
-    """The same for `function`, which would make it from the operands' values."""
+    """The same for `function`, which would make it from the operands' values. `saves_result` is
+    for a function of one value whose gradient torch works out from the result."""
     scope, expression, form, needs = recipe
     require(len(needs.ends) <= 2 and needs.depth <= _DEEPEST)
     if not scope.tracked:
@@ -203,7 +213,11 @@ def made_from(
     dropped = frozenset().union(*[each.dropped for each in operands if isinstance(each, Value)])
     pasts = [each.as_operand() if isinstance(each, Value) else each for each in operands]
     call = scope.history.add(function, pasts)
-    return message_of(Value(recipe, unseen(step, call, form.shape, form.dtype), call, dropped))
+    call.saves_result = saves_result
+    value = Value(recipe, unseen(step, call, form.shape, form.dtype), call, dropped)
+    if saves_result and value.twin.requires_grad and isinstance(operands[0], Value):
+        value.argument = operands[0].recipe
+    return message_of(value)
 
 
 def message_of(value: Value) -> LazyMessage:

@@ -53,6 +53,8 @@ class Value:
         self.memory: Memory = Memory(recipe) if viewed is None else viewed[0].memory
         self.memory.values.append(weakref.ref(self))
         self.memory.pasts += [] if self.past is None else [self.past]
+        # That of its call's one operand, if the call saves its result for the gradient.
+        self.argument: Recipe | None = None
         self.holder: Callable[[], Any] = type(None)  # The object that the user has, if any.
         self.node: Callable[[], Any] = type(None)  # Something, while that object's node lives.
 
@@ -123,6 +125,9 @@ def _compute(values: list[Value], keeps_twins: bool) -> None:
         scope.history.is_needed |= base.twin.requires_grad
         for past in memory.pasts:
             past.freeze()
+    elif base.argument is not None and not observe.observers:
+        filled = _last_call_by_torch(base, base.argument)
+        _replace_twins(values, filled)
     else:
         filled = form.shaped(scope.value(expression, form.dtype))
         filled = base.fused(filled, None) if base.twin.requires_grad else filled.detach()
@@ -134,6 +139,15 @@ def _compute(values: list[Value], keeps_twins: bool) -> None:
         if (holder := value.holder()) is not None:  # Autograd may have saved it as it is.
             unseen(give_memory, holder, contents)
     memory.is_filled, memory.pasts = True, []
+
+
+def _last_call_by_torch(value: Value, argument: Recipe) -> Tensor:
+    """The kernels' gradient never reads their result, so a second derivative would pass it by."""
+    assert value.past is not None
+    call, (scope, expression, form, _) = value.past.call, argument
+    operand = form.shaped(scope.value(expression, form.dtype))
+    dropped = [each.tensor for each in value.dropped]
+    return call.function(routed(scope.history, operand, None, call.operands[0].tensor, dropped))
 
 
 def _replace_twins(values: list[Value], filled: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Runs a program plain and converted, and says how the two differ."""
 
 import contextlib
+import dataclasses
 import linecache
 import sys
 import types
@@ -56,13 +57,17 @@ def judge(program):
     is_rough = verdict.difference and program.dtype == "float32"
     if is_rough and not all(_compared(program, seed).difference for seed in (1, 2)):
         return verdict._replace(difference=None)
+    # Where terms cancel to zero, their rounding is all that is left. float64 has to confirm that.
+    if is_rough and not _compared(program, 0, 10).difference:
+        exact = _compared(dataclasses.replace(program, dtype="float64"), 0)
+        return verdict._replace(difference=exact.difference)
     return verdict
 
 
-def _compared(program, seed):
+def _compared(program, seed, slack=1):
     plain, converted = run(program, seed, False), run(program, seed, True)
     is_fused = bool(converted.ways & _FUSED) and Way.IN_FULL not in converted.ways
-    difference = _difference(converted, plain, _TOLERANCES[program.dtype])
+    difference = _difference(converted, plain, _TOLERANCES[program.dtype] * slack)
     if difference and (_is_refused(program, converted) or _is_no_oracle(program, seed, plain)):
         difference = None
     return Verdict(difference, is_fused, plain.error is not None)
