@@ -2,13 +2,16 @@
 
 import copy
 import functools
+import sys
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, Generic, TypeVar
 
 from torch.fx import GraphModule
 from torch.jit import ScriptModule
 from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
+from torch.package import PackageExporter
 from torch_geometric.nn import GCNConv, Linear, MessagePassing
 from torch_geometric.nn.aggr import Aggregation, DegreeScalerAggregation, MultiAggregation
 
@@ -182,7 +185,18 @@ def _members(cls: Any) -> dict[str, Any]:
 
 
 def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
+    _declare_to_exporter(sys._getframe(1))
     return restore, (module._scv_original,), module.__getstate__()
+
+
+def _declare_to_exporter(caller: FrameType) -> None:
+    """torch.package refuses a pickle that names a package of which the script has not told it.
+    The script's own patterns come first, and so still decide."""
+    if caller.f_globals.get("__name__") != "pickle":  # Its pickler is the one written in Python.
+        return
+    exporter = getattr(caller.f_locals["self"].persistent_id, "__self__", None)
+    if isinstance(exporter, PackageExporter):
+        exporter.extern("scv_torch.**")
 
 
 def _reduce_graph_module(module: Any, protocol: int) -> tuple[Any, ...]:

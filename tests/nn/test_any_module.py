@@ -129,7 +129,7 @@ def test_a_module_of_torchs_can_be_scripted():
 def test_torch_package_takes_a_converted_model(tmp_path):
     (plain, converted), inputs = twins(GraphSAGE(WIDTH, 5, 2)), graph()
     with torch.package.PackageExporter(tmp_path / "model.pt") as exporter:
-        exporter.extern(["scv_torch.**", "torch_geometric.**", "_operator"])
+        exporter.extern(["torch_geometric.**", "_operator"])
         exporter.save_pickle("models", "sage", converted)
     loaded = torch.package.PackageImporter(tmp_path / "model.pt").load_pickle("models", "sage")
     assert_same(plain, loaded, *inputs)
