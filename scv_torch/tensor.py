@@ -14,6 +14,7 @@ from torch import Tensor
 from scv_torch import guise
 from scv_torch._native import core
 from scv_torch.ops.dispatch import FLOAT_TYPES, PLAIN_TYPES, is_watched
+from scv_torch.ops.first_winner import as_in_torch_sparse
 from scv_torch.ops.kernels import repeatable_product
 from scv_torch.ops.matrix_ref import MatrixRef, handle_of
 from scv_torch.ops.observe import observers, within
@@ -206,9 +207,8 @@ class SCVTensor(SparseMethods):
         checks.check_dense(x, "x")
         if x.dtype not in FLOAT_TYPES:
             raise TypeError(f"x must be float32, float64, bfloat16 or float16 (got {x.dtype})")
-        reduce, schedule = checked_reduction(reduce), plan.checked_schedule(schedule)
-        if reduce in ("max", "min"):
-            reduce = f"first_{reduce}"
+        reduce = as_in_torch_sparse(checked_reduction(reduce))
+        schedule = plan.checked_schedule(schedule)
         graph, dim = self._ref, -2 if x.dim() > 1 else 0
         if x.dim() == 0 or x.size(dim) != graph.cols:
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import copy
 
+import pytest
 import torch
 from torch_geometric.nn import (
     GAT,
@@ -141,6 +142,15 @@ def ways_when_same(function, *args):
     assert_same(plain, converted, *args)
     converted(*args)
     return ways_of(converted)
+
+
+def assert_raises_as_in_torch(function, *args):
+    errors = []
+    for model in twins(Code(function)):
+        with pytest.raises((IndexError, RuntimeError)) as caught:
+            model(*args)
+        errors.append((caught.type, str(caught.value)))
+    assert errors[0] == errors[1]
 
 
 def assert_same_second_derivatives(plain, converted, x, *args, tolerance=2e-4):

@@ -18,6 +18,7 @@ from scv_torch.distributed.product import product
 from scv_torch.nn.paths.backend import GraphBackend
 from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
+from scv_torch.ops.first_winner import as_in_torch_sparse
 from scv_torch.ops.product import checked_reduction
 from scv_torch.storage.checks import check_dense
 from scv_torch.storage.weights import accumulator
@@ -134,8 +135,7 @@ class Shard(GraphBackend):
             looped = self._looped(loop_weight) if loop_weight else block
             block = self._variant((loop_weight, real), lambda: looped.normalised(real))
         reduce = checked_reduction(reduce)
-        if pays_first_winner and reduce in ("max", "min"):
-            reduce = f"first_{reduce}"
+        reduce = as_in_torch_sparse(reduce) if pays_first_winner else reduce
         out = product(block, x.to(real), reduce, call)
         return epilogue.apply_(out.to(x.dtype))
 

@@ -19,6 +19,11 @@ REDUCTIONS = {"first_max": "max", "first_min": "min"}
 _sorted: WeakKeyDictionary[Pattern, tuple[Pattern, Tensor] | None] = WeakKeyDictionary()
 
 
+def as_in_torch_sparse(reduce: str) -> str:
+    """The product's name for a reduction of torch-sparse's."""
+    return f"first_{reduce}" if reduce in REDUCTIONS.values() else reduce
+
+
 class Winners(NamedTuple):
     """For each result. One more edge, from one more source, stands where nobody has won."""
 

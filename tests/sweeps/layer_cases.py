@@ -100,8 +100,10 @@ def check(case: Case) -> None:
         ran = scv_torch.summary(layer).splitlines()[-1]
         # In training, a wide map on the edges is meant to run as one dense product.
         is_dense = case.kind == "edge" and case.option and case.outputs >= limits.KEPT_INPUTS
-        is_exempt = layer is plain or (is_dense and torch.is_grad_enabled())
-        assert is_exempt or ("fused" in ran and "scatter" not in ran), f"not fused: {ran}"
+        if layer is converted and is_dense and torch.is_grad_enabled():
+            assert "in full" in ran and "linear" in ran, f"not a dense product: {ran}"
+        elif layer is converted:
+            assert "fused" in ran and "scatter" not in ran, f"not fused: {ran}"
         return out
 
     found, expected = call(converted), call(plain)

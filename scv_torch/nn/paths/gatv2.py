@@ -10,7 +10,7 @@ from torch_geometric.utils import is_sparse
 
 from scv_torch.nn.paths.backend import GraphBackend, LocalBackend, backend_for
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, fused, nodes_of, step_aside
-from scv_torch.nn.verify.inspection import is_plain_linear
+from scv_torch.nn.verify.inspection import maps_to
 from scv_torch.ops import observe
 from scv_torch.ops.dropout import keep_factors
 from scv_torch.ops.edges import runs
@@ -55,7 +55,7 @@ def run_gatv2(
     right = left if layer.share_weights and isinstance(x, Tensor) else right
     outputs = width if layer.concat else layer.out_channels
     maps = [(left, source, width), (right, target, width), (residual, target, outputs)]
-    if not all(each[0] is None or _maps(*each) for each in maps):
+    if not all(each[0] is None or maps_to(*each) for each in maps):
         return step_aside(UNUSUAL_LINEAR)
     if not (
         fits(layer.att, source, 1, heads, width // heads) and fits(layer.bias, source, outputs)
@@ -79,10 +79,6 @@ def run_gatv2(
     root = None if residual is None else _mapped(residual, target)
     out = Epilogue(root, None, layer.bias, relu).apply_(out)
     return fused(out, "GATv2 kernel", graph.format_for(width // heads, values.dtype, "auto"))
-
-
-def _maps(module: Any, x: Tensor, outputs: int) -> bool:
-    return is_plain_linear(module, x.dtype, x.size(1)) and module.weight.size(0) == outputs > 0
 
 
 def _mapped(module: Any, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn import Sequential
 
 from scv_torch.nn.paths.backend import LocalBackend, backend_for
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, fused, nodes_of, step_aside
-from scv_torch.nn.verify.inspection import LINEAR_TYPES, is_plain, is_plain_linear
+from scv_torch.nn.verify.inspection import LINEAR_TYPES, is_plain, is_plain_linear, maps_to
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
@@ -64,7 +64,7 @@ def run_nn_conv(
     if not _ends_network(last, source, layer):
         return step_aside("its network is not a linear map, or a Sequential that ends in one")
     target = nodes.target if layer.root_weight else None
-    if target is not None and not _is_root_map(layer.lin, target, outputs):
+    if target is not None and not (maps_to(layer.lin, target, outputs) and layer.lin.bias is None):
         return step_aside(UNUSUAL_LINEAR)
     if not fits(layer.bias, source, outputs):
         return step_aside("the bias does not fit the features")
@@ -110,8 +110,3 @@ def _ends_network(module: Any, source: Tensor, layer: Any) -> bool:
     outputs, inputs = module.weight.shape
     fit = source.size(1) == layer.in_channels_l and outputs == source.size(1) * layer.out_channels
     return fit and outputs * inputs > 0 and is_plain_linear(module, source.dtype, inputs)
-
-
-def _is_root_map(module: Any, target: Tensor, outputs: int) -> bool:
-    is_linear = is_plain_linear(module, target.dtype, target.size(1))
-    return is_linear and module.bias is None and len(module.weight) == outputs

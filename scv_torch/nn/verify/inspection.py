@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn import Identity, Module, ReLU, Sequential
 from torch_geometric.nn import MLP, Linear
 
@@ -32,6 +33,11 @@ def is_plain_linear(module: object, dtype: torch.dtype, inputs: int) -> bool:
         and weight.size(1) == inputs
         and (bias is None or bias.dtype == dtype)
     )
+
+
+def maps_to(module: Any, x: Tensor, outputs: int) -> bool:
+    """The same, where it has to give so many features."""
+    return is_plain_linear(module, x.dtype, x.size(1)) and module.weight.size(0) == outputs > 0
 
 
 def watched_messages(layer: Module) -> str | None:

@@ -7,6 +7,7 @@ from helpers import (
     FUSED,
     Code,
     assert_close,
+    assert_raises_as_in_torch,
     assert_same,
     assert_same_second_derivatives,
     random_edges,
@@ -140,12 +141,7 @@ def test_negative_indices_count_from_the_end(graph):
 @pytest.mark.parametrize("place", [1, 2])
 def test_an_index_out_of_range_raises_as_in_torch(place, graph):
     graph[place][77] = NODES
-    errors = []
-    for model in twins(Code(PASSING["index_add_"])):
-        with pytest.raises((IndexError, RuntimeError)) as caught:
-            model(*graph)
-        errors.append((caught.type, str(caught.value)))
-    assert errors[0] == errors[1]
+    assert_raises_as_in_torch(PASSING["index_add_"], *graph)
 
 
 def test_a_small_graph_is_left_to_torch():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import Code, twins, ways_when_same
+from helpers import assert_raises_as_in_torch, ways_when_same
 from torch_geometric.utils import scatter
 
 from scv_torch.nn.record import Way
@@ -53,9 +53,4 @@ def test_other_forms_are_left_to_torch(name, rows):
 @pytest.mark.parametrize("wrong", [-1, NODES])
 def test_an_index_out_of_range_raises_as_in_torch(wrong, rows):
     rows[1][5] = wrong
-    errors = []
-    for model in twins(Code(TAKEN["index_add_"])):
-        with pytest.raises((IndexError, RuntimeError)) as caught:
-            model(*rows)
-        errors.append((caught.type, str(caught.value)))
-    assert errors[0] == errors[1]
+    assert_raises_as_in_torch(TAKEN["index_add_"], *rows)

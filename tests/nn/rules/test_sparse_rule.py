@@ -2,7 +2,15 @@
 
 import pytest
 import torch
-from helpers import Code, assert_close, random_edges, twins, ways_of, ways_when_same
+from helpers import (
+    Code,
+    assert_close,
+    assert_raises_as_in_torch,
+    random_edges,
+    twins,
+    ways_of,
+    ways_when_same,
+)
 
 from scv_torch.nn.record import Way
 from scv_torch.storage.foreign import Stored
@@ -89,9 +97,4 @@ def test_the_matrix_is_converted_once(x, monkeypatch):
 
 
 def test_a_wrong_size_raises_as_in_torch(x):
-    adj, errors = matrix("coo"), []
-    for model in twins(Code(torch.sparse.mm)):
-        with pytest.raises(RuntimeError) as caught:
-            model(adj, x[1:])
-        errors.append(str(caught.value))
-    assert errors[0] == errors[1]
+    assert_raises_as_in_torch(torch.sparse.mm, matrix("coo"), x[1:])
