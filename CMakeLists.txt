@@ -27,7 +27,7 @@ add_library(scv STATIC
   csrc/support/parallel.cpp
   csrc/support/system.cpp
   csrc/support/team.cpp
-  csrc/edges/program.cpp
+  csrc/edges/kernel.cpp
   csrc/format/edge_list.cpp
   csrc/format/edge_walk.cpp
   csrc/format/grouped_layout.cpp
@@ -49,9 +49,9 @@ function(add_kernels name)
     csrc/kernels/kernels.cpp
     csrc/kernels/attention_backward.cpp
     csrc/kernels/attention_forward.cpp
+    csrc/kernels/block_products.cpp
     csrc/kernels/columns.cpp
     csrc/kernels/direct_sum.cpp
-    csrc/kernels/edge_pass.cpp
     csrc/kernels/dropout.cpp)
   target_include_directories(kernels_${name} PRIVATE csrc)
   target_compile_definitions(kernels_${name} PRIVATE SCV_ISA=${name})

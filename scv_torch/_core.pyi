@@ -84,16 +84,25 @@ class EdgeWalk:
     nbytes: int
     def __init__(self, edges: EdgeList, sorted_by: Side, threads: int, /) -> None: ...
 
-class EdgeProgram:
-    def __init__(self, steps: list[Any], /) -> None: ...
+class EdgeKernel:
+    scratch_size: int
+    def __init__(
+        self,
+        addresses: list[int],
+        arrays: list[tuple[str, bool, int, int]],
+        products: list[tuple[Any, ...]],
+        itemsize: int,
+        shared: int,
+        record: int,
+        /,
+    ) -> None: ...
 
 def edge_pass(
-    walk: EdgeWalk,
-    program: EdgeProgram,
-    inputs: list[_Array],
-    outputs: list[_Array],
+    kernel: EdgeKernel,
+    edges: GroupedLayout | EdgeWalk,
+    arrays: list[_Array],
+    scratch: _Array,
     parts: int,
-    threads: int,
     /,
 ) -> None: ...
 

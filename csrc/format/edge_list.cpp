@@ -57,6 +57,12 @@ void copy_indices(IndexView from, int64_t limit, const char* role, Buffer<int32_
 
 EdgeList::EdgeList(Shape shape) : shape(checked(shape)), row(shape.nnz), col(shape.nnz) {}
 
+Buffer<int32_t> padded_indices(int64_t count) {
+  Buffer<int32_t> indices(count + kIndexPadding);
+  std::fill_n(&indices[count], kIndexPadding, 0);
+  return indices;
+}
+
 EdgeList copy_edges(IndexView row, IndexView col, Shape shape, int threads) {
   EdgeList edges(shape);
   copy_indices(col, shape.cols, "source", edges.col, threads);

@@ -23,6 +23,10 @@ struct EdgeList {
   Buffer<int32_t> row, col;
 };
 
+// Kernels prefetch without looking for the end, so this many zeros follow a layout's indices.
+constexpr int64_t kIndexPadding = 64;
+Buffer<int32_t> padded_indices(int64_t count);
+
 // A caller's array of 32- or 64-bit indices.
 struct IndexView {
   const void* data;

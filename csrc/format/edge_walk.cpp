@@ -9,7 +9,11 @@
 namespace scv {
 
 EdgeWalk::EdgeWalk(const EdgeList& edges, Side sorted_by, int threads)
-    : shape(edges.shape), sorted_by(sorted_by), row(shape.nnz), col(shape.nnz), edge(shape.nnz) {
+    : shape(edges.shape),
+      sorted_by(sorted_by),
+      row(padded_indices(shape.nnz)),
+      col(padded_indices(shape.nnz)),
+      edge(padded_indices(shape.nnz)) {
   const bool by_col = sorted_by == Side::kCol;
   const int32_t* key = by_col ? edges.col.data() : edges.row.data();
   if (sorted_by == Side::kNeither || std::is_sorted(key, key + shape.nnz)) {

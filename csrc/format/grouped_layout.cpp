@@ -331,9 +331,7 @@ GroupedLayout::GroupedLayout(const RowSorted& rows, const RowOrder* order, Tilin
   const std::vector<Span> spans = cut_bands(*this, rows, members.data(), budget);
   cut_gaps(*this, rows, spans, budget);
 
-  col = Buffer<int32_t>(shape.nnz + kPadding);
-  edge = Buffer<int32_t>(shape.nnz);
-  std::fill_n(&col[shape.nnz], kPadding, 0);
+  col = padded_indices(shape.nnz), edge = padded_indices(shape.nnz);
   std::vector<std::unique_ptr<BandBuilder>> builders(threads);
   std::vector<int64_t> found(spans.size());
   parallel_for(spans.size(), threads, [&](int64_t b, int worker) {

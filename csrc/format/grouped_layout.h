@@ -69,8 +69,6 @@ struct Tiling {
 
 struct GroupedLayout {
   static constexpr int kMaxHeight = 4;
-  // Kernels prefetch without looking for the end, so this many zeros follow the last column.
-  static constexpr int64_t kPadding = 64;
 
   // Each `height` consecutive rows of `order` are a group. Without one, the rows keep their order.
   GroupedLayout(const RowSorted& rows, const RowOrder* order, Tiling tiling, int threads);

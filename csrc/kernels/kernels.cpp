@@ -15,7 +15,8 @@ std::remove_pointer_t<decltype(Kernels::draw_mask)> draw_mask;
 std::remove_pointer_t<decltype(Kernels::apply_mask)> apply_mask;
 std::remove_pointer_t<decltype(Kernels::sum_columns)> sum_columns;
 std::remove_pointer_t<decltype(Kernels::map_columns)> map_columns;
-std::remove_pointer_t<decltype(Kernels::edge_pass)> edge_pass;
+std::remove_pointer_t<decltype(Kernels::multiply_block)> multiply_block;
+std::remove_pointer_t<decltype(Kernels::add_outer_products)> add_outer_products;
 std::remove_pointer_t<decltype(Kernels::direct_sum)> direct_sum;
 
 extern const Kernels table = {
@@ -32,7 +33,8 @@ extern const Kernels table = {
     apply_mask,
     sum_columns,
     map_columns,
-    edge_pass,
+    multiply_block,
+    add_outer_products,
     direct_sum,
 };
 

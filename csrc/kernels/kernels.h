@@ -5,7 +5,6 @@
 #include <string>
 #include <vector>
 
-#include "edges/program.h"
 #include "format/grouped_layout.h"
 #include "format/vector_layout.h"
 
@@ -102,13 +101,9 @@ struct ColumnMap {
   const float *centre, *a_scale, *b_scale, *shift;
 };
 
-// The arrays of an edge program. The walk is cut into `parts`, and an output that parts could share
-// holds one copy for each, one below the other. Outputs need not be initialised.
-struct EdgePass {
-  DType dtype;
-  std::vector<Dense> inputs, outputs;
-  int64_t parts;
-};
+// The values of a block of edges have room for whole tiles of so many rows. Their rows, and those
+// of the weights, are padded to a multiple of so many numbers.
+constexpr int64_t kBlockTileRows = 6, kBlockAlignment = 16;
 
 // out[target] = the sum or mean of weight * x[source], or the transpose of that map. The kernel
 // checks the indices itself, and throws std::out_of_range.
@@ -157,7 +152,9 @@ struct Kernels {
                      int threads);
   void (*sum_columns)(const ColumnSums&, int threads);
   void (*map_columns)(const ColumnMap&, int threads);
-  void (*edge_pass)(const EdgeWalk&, const EdgeProgram&, const EdgePass&, int threads);
+  // On one block of edges: out = a @ weights, and to += a^T @ b.
+  void (*multiply_block)(DType, const Dense& a, const Dense& weights, const Dense& out);
+  void (*add_outer_products)(DType, const Dense& a, const Dense& to, const Dense& b);
   void (*direct_sum)(const DirectSum&, int threads);
 };
 

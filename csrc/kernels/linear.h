@@ -11,17 +11,17 @@ constexpr int kFloats = kLanes<float>;
 constexpr int kTileRows = 6, kTileVectors = kRegisters / 8, kPanel = kTileVectors * kFloats;
 
 // sum[m] += a[m][k * a_step] * b[k * b_stride ...], over k < depth.
-template <int N>
-SCV_INLINE void multiply_tile(const float* const (&a)[kTileRows], int64_t a_step, const float* b,
-                              int64_t b_stride, int64_t depth, Floats (&sum)[kTileRows][N]) {
+template <class T, class V, int N>
+SCV_INLINE void multiply_tile(const T* const (&a)[kTileRows], int64_t a_step, const T* b,
+                              int64_t b_stride, int64_t depth, V (&sum)[kTileRows][N]) {
 #pragma GCC unroll 4
   for (int64_t k = 0; k < depth; ++k, b += b_stride) {
-    Floats row[N];
+    V row[N];
     SCV_UNROLL
-    for (int v = 0; v < N; ++v) row[v] = load(b + v * kFloats);
+    for (int v = 0; v < N; ++v) row[v] = load(b + v * kLanes<T>);
     SCV_UNROLL
     for (int m = 0; m < kTileRows; ++m) {
-      const float factor = a[m][k * a_step];
+      const T factor = a[m][k * a_step];
       SCV_UNROLL
       for (int v = 0; v < N; ++v) sum[m][v] += factor * row[v];
     }

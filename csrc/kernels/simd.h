@@ -333,17 +333,6 @@ SCV_INLINE V maximum(V a, V b) {
   return ((a > b) | (a != a)) ? a : b;
 }
 
-template <class V>
-SCV_INLINE V square_root(V x) {
-#if defined(__AVX512F__)
-  if constexpr (std::is_same_v<V, Floats>) return _mm512_maskz_sqrt_ps(0xffff, x);
-#elif defined(__AVX2__)
-  if constexpr (std::is_same_v<V, Floats>) return _mm256_sqrt_ps(x);
-#endif
-  for (size_t lane = 0; lane < sizeof x / sizeof x[0]; ++lane) x[lane] = __builtin_sqrt(x[lane]);
-  return x;
-}
-
 // e^x for x <= 0, which is all that a stable softmax asks for. NaN stays NaN.
 SCV_INLINE Floats exp_nonpositive(Floats x) {
   // Adding 1.5 * 2^23 rounds to an integer n, which then sits in the low bits of the sum.

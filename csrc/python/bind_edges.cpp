@@ -1,59 +1,72 @@
-// Edge programs, and the walks that they run over.
+// The compiled kernels of edge programs, and the walks that they run over.
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <map>
+
+#include "edges/kernel.h"
 #include "python/arrays.h"
 
 namespace scv::python {
 namespace {
 
-// name, width, args, slot, number, runs.
-using StepArgs = std::tuple<std::string, int64_t, std::vector<int>, int64_t, double,
-                            std::vector<std::tuple<int64_t, int64_t, bool>>>;
+// role, is_output, rows, width.
+using ArrayArgs = std::tuple<std::string, bool, int64_t, int64_t>;
+// segment, kind, array, first, second.
+using ProductArgs = std::tuple<int64_t, std::string, int64_t, int64_t, int64_t>;
 
-void make_program(EdgeProgram* self, const std::vector<StepArgs>& given) {
-  std::vector<EdgeStep> steps;
-  for (const auto& [name, width, args, slot, number, runs] : given) {
-    steps.push_back({edge_op_named(name), width, args, slot, number, {}});
-    for (const auto& [first, length, repeats] : runs) {
-      steps.back().runs.push_back({first, length, repeats});
-    }
+void make_kernel(EdgeKernel* self, const std::vector<uintptr_t>& addresses,
+                 const std::vector<ArrayArgs>& arrays, const std::vector<ProductArgs>& products,
+                 int64_t itemsize, int64_t shared, int64_t record) {
+  static const std::map<std::string, Role> roles{
+      {"own", Role::kOwn}, {"other", Role::kOther}, {"edge", Role::kEdge}, {"fixed", Role::kFixed}};
+  static const std::map<std::string, EdgeProduct::Kind> kinds{
+      {"linear", EdgeProduct::kLinear},
+      {"linear_back", EdgeProduct::kLinearBack},
+      {"outer", EdgeProduct::kOuter}};
+  EdgeKernel kernel{{}, {}, {}, itemsize, shared, record};
+  for (const uintptr_t address : addresses) {
+    require(address != 0, "an edge kernel", "lacks some of its code");
+    kernel.code.push_back(reinterpret_cast<EdgeCode>(address));
   }
-  new (self) EdgeProgram(std::move(steps));
+  for (const auto& [role, is_output, rows, width] : arrays) {
+    kernel.arrays.push_back({roles.at(role), is_output, rows, width});
+  }
+  for (const auto& [segment, kind, array, first, second] : products) {
+    kernel.products.push_back({segment, kinds.at(kind), array, first, second});
+  }
+  new (self) EdgeKernel(std::move(kernel));
 }
 
-// The shape of the input or output of a step that has one.
-std::pair<int64_t, int64_t> shape_for(const EdgeStep& step, const EdgeProgram& program,
-                                      const EdgeWalk& walk, int64_t parts) {
-  if (step.op == EdgeOp::kSame) return {1, step.width};
-  if (step.op == EdgeOp::kLinear) return {step.width, program.width_of_arg(step, 0)};
-  if (step.op == EdgeOp::kLinearBack) return {program.width_of_arg(step, 0), step.width};
-  if (step.op == EdgeOp::kOuter) return {parts * program.width_of_arg(step, 0), step.width};
-  const Side side = side_of(step.op);
-  if (side == Side::kNeither) return {walk.shape.nnz, step.width};
-  const bool copies = step.is_output() && side != walk.sorted_by;
-  require(!copies || step.op != EdgeOp::kMaxToRow, "a maximum", "needs a walk by rows");
-  return {(copies ? parts : 1) * walk.nodes(side), step.width};
-}
-
-void edge_pass(const EdgeWalk& walk, const EdgeProgram& program, const std::vector<Array>& inputs,
-               const std::vector<Array>& outputs, int64_t parts, int threads) {
-  require(!outputs.empty(), "an edge program", "needs an output");
+// `shape` has the own end for its rows.
+EdgePass checked_pass(const EdgeKernel& kernel, const std::vector<Array>& given,
+                      const Array& scratch, Shape shape, int64_t parts) {
   require(parts > 0 && parts <= 1 << 16, "the number of parts", "is out of range");
-  EdgePass pass{real_dtype_of(outputs[0]), std::vector<Dense>(inputs.size()),
-                std::vector<Dense>(outputs.size()), parts};
-  for (const EdgeStep& step : program.steps) {
-    if (!step.is_load() && !step.is_linear() && !step.is_output()) continue;
-    const std::vector<Array>& arrays = step.is_output() ? outputs : inputs;
-    const auto [rows, width] = shape_for(step, program, walk, parts);
-    require(step.slot >= 0 && step.slot < int64_t(arrays.size()) - counts_ties(step),
-            "an edge program", "lacks an input or output");
-    for (int64_t slot = step.slot; slot <= step.slot + counts_ties(step); ++slot) {
-      (step.is_output() ? pass.outputs : pass.inputs)[slot] =
-          dense(arrays[slot], "an edge program's array", outputs[0].dtype(), rows, width);
-    }
+  require(given.size() == kernel.arrays.size(), "an edge kernel", "takes other arrays");
+  const ElementType type = kernel.itemsize == 4 ? nb::dtype<float>() : nb::dtype<double>();
+  std::vector<Dense> arrays;
+  for (const EdgeArray& array : kernel.arrays) {
+    const int64_t by_role[] = {shape.rows, shape.cols, shape.nnz, array.rows};
+    const int64_t rows = by_role[int(array.role)] * (array.has_copies() ? parts : 1);
+    arrays.push_back(dense(given[arrays.size()], "an edge kernel's array", type, rows, array.width));
   }
-  kernels().edge_pass(walk, program, pass, checked(threads));
+  const Dense rows = dense(scratch, "scratch", type, kAny, kernel.scratch_size());
+  checked(rows.rows);
+  return {arrays, rows, parts};
+}
+
+void on_layout(const EdgeKernel& kernel, const GroupedLayout& layout,
+               const std::vector<Array>& arrays, const Array& scratch, int64_t parts) {
+  require(kernel.code.size() == 1 && !layout.tiled, "an edge kernel", "is for another layout");
+  edge_pass(kernel, layout, checked_pass(kernel, arrays, scratch, layout.shape, parts));
+}
+
+void on_walk(const EdgeKernel& kernel, const EdgeWalk& walk, const std::vector<Array>& arrays,
+             const Array& scratch, int64_t parts) {
+  require(kernel.code.size() > 2, "an edge kernel", "is for another layout");
+  Shape shape = walk.shape;
+  if (walk.sorted_by == Side::kCol) std::swap(shape.rows, shape.cols);
+  edge_pass(kernel, walk, checked_pass(kernel, arrays, scratch, shape, parts));
 }
 
 }  // namespace
@@ -66,8 +79,11 @@ void bind_edges(nb::module_& module) {
   nb::class_<EdgeWalk>(module, "EdgeWalk")
       .def(nb::init<const EdgeList&, Side, int>(), ReleaseGil())
       .def_prop_ro("nbytes", &EdgeWalk::bytes);
-  nb::class_<EdgeProgram>(module, "EdgeProgram").def("__init__", make_program);
-  module.def("edge_pass", edge_pass, ReleaseGil());
+  nb::class_<EdgeKernel>(module, "EdgeKernel")
+      .def("__init__", make_kernel)
+      .def_prop_ro("scratch_size", &EdgeKernel::scratch_size);
+  module.def("edge_pass", on_layout, ReleaseGil());
+  module.def("edge_pass", on_walk, ReleaseGil());
 }
 
 }  // namespace scv::python

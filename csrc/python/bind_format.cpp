@@ -29,7 +29,7 @@ void permute(const Buffer<int32_t>& edge, const Dense& values, const Dense& out,
              int threads) {
   const T* from = values.row<T>(0);
   T* to = out.row<T>(0);
-  parallel_ranges(edge.size(), light_grain(), threads, [&](int64_t begin, int64_t end) {
+  parallel_ranges(out.width, light_grain(), threads, [&](int64_t begin, int64_t end) {
     const int32_t* place = edge.data();
     constexpr int64_t kAhead = 64;
     for (int64_t k = begin; k < end && to_layout; ++k) {

@@ -16,7 +16,6 @@ enum class Limit {
   kDistantBytes,
   kPageTableBytes,
   kEdgeBlockBytes,
-  kLinearBlockBytes,
   kDirectWork,
   kTaskItems,
   kBandCost,

@@ -14,10 +14,11 @@ from typing import Any
 from torch.fx import GraphModule
 from torch.nn import Module
 from torch_geometric.nn import DirGNNConv, GraphUNet, MessagePassing, Sequential, WLConv
+from torch_geometric.nn.aggr import SoftmaxAggregation
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from scv_torch._compat import SET_TEMPLATES, is_ignored_by_script
-from scv_torch.nn import direct, layer, watch
+from scv_torch.nn import direct, layer, softmax, watch
 from scv_torch.nn.adjacency.arguments import forward_on_edge_index
 from scv_torch.nn.methods import own_copy, replacement
 from scv_torch.nn.paths import stack
@@ -95,6 +96,8 @@ def _install_methods(converted: Any) -> None:
 
 def _runs_of(cls: Any) -> dict[str, Callable[..., Any]]:
     """What runs in place of each method."""
+    if cls is SoftmaxAggregation:
+        return {"forward": softmax.forward}
     runs: dict[str, Callable[..., Any]] = dict.fromkeys(_own_methods(cls), watch.method)
     if issubclass(cls, MessagePassing):
         runs |= {"forward": layer.forward, **layer.OVERRIDES}

@@ -13,7 +13,12 @@ from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
 from torch.package import PackageExporter
 from torch_geometric.nn import GCNConv, Linear, MessagePassing
-from torch_geometric.nn.aggr import Aggregation, DegreeScalerAggregation, MultiAggregation
+from torch_geometric.nn.aggr import (
+    Aggregation,
+    DegreeScalerAggregation,
+    MultiAggregation,
+    SoftmaxAggregation,
+)
 
 from scv_torch import _switches as switches
 from scv_torch._compat import CACHED_EDGES, children_of
@@ -57,6 +62,8 @@ def to_scv(model: Model, schedule: str = "auto") -> Model:
             for part in _parts_of(aggregation):
                 if type(part) in REDUCTIONS:
                     _convert_aggregation(part)
+                elif type(part) is SoftmaxAggregation:
+                    _adopt(part, State())
     _set_schedule(model, schedule)
     return model
 

@@ -17,7 +17,7 @@ class Way(str, Enum):
     COMPILER = "PyG's path, left to torch.compile"
     # What runs inside it.
     PRODUCT = "fused messages ({detail})"
-    PROGRAM = "fused edge program, in CSR's order"
+    PROGRAM = "fused edge program"
     SPARSE = "fused sparse product ({detail})"
     OWN_PRODUCT = "its own message_and_aggregate, on the SCVTensor"
     SEGMENT = "segment kernel ({detail})"

@@ -41,6 +41,7 @@ from scv_torch.nn.verify.inspection import watched_messages
 from scv_torch.nn.verify.source import is_stock
 from scv_torch.ops import limits, observe
 from scv_torch.ops.dispatch import active_transform
+from scv_torch.ops.edges import compiler
 
 _MOST_LOOKED_AT = 16  # Of a list among the arguments.
 _SAMPLED_ROWS = 16
@@ -79,7 +80,7 @@ def for_own_forward(layer: Converted, inputs: tuple[Any, ...]) -> Choice:
         )
         return Choice(Way.PYG, watches, reason)
     off = OFF.get(LAZY_MESSAGES) or OFF.get(KERNELS) or switches.reason("lazy")
-    if why := watched_messages(layer) or off:
+    if why := watched_messages(layer) or off or compiler.obstacle():
         return Choice(Way.PYG, watches, why)
     aggregation = layer.aggr_module
     is_hooked = aggregation is not None and any(map(has_hooks, aggregation.modules()))
@@ -268,7 +269,7 @@ def for_gather(call: Call, source: Tensor, dim: int, edges: int, is_select: bool
         is_forward_grad_enabled() or torch.is_inference_mode_enabled()
     )
     is_on = "lazy" not in switches.off and LAZY_MESSAGES not in OFF
-    if pays and is_free and is_outside_function and is_on:
+    if pays and is_free and is_outside_function and is_on and not compiler.obstacle():
         return Way.LAZY
     return Way.GATHER if is_native and features >= limits.DIRECT_FEATURES else None
 

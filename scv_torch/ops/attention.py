@@ -45,12 +45,8 @@ def attention(
     out, _ = _attention_op(graph.handle, x, source, target, keep, slope)
     # Never in place: the gradient reads the result.
     if average:
-        out = out.unflatten(1, (heads, -1)).mean(dim=1)
-    elif epilogue.bias is None:
-        out = out.clone()
-    else:
-        out, epilogue = out + epilogue.bias, Epilogue(*epilogue.tensors()[:2], None, epilogue.relu)
-    return epilogue.apply_(out)
+        return epilogue.apply_(out.unflatten(1, (heads, -1)).mean(dim=1))
+    return epilogue.apply(out)
 
 
 def _described(matrix: Matrix, x: Tensor, source: Tensor) -> observe.Aggregation:

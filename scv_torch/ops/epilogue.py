@@ -22,8 +22,14 @@ class Epilogue(NamedTuple):
         scale = 1.0 if self.addend_scale is None else self.addend_scale.item()
         return share(self.addend), scale, share(self.bias), self.relu
 
+    def apply(self, result: Tensor) -> Tensor:
+        """The same in torch's operations, on a copy."""
+        if self.bias is None:
+            return self.apply_(result.clone())
+        return Epilogue(self.addend, self.addend_scale, None, self.relu).apply_(result + self.bias)
+
     def apply_(self, result: Tensor) -> Tensor:
-        """The same in torch's operations, overwriting `result`."""
+        """Likewise, but overwriting `result`."""
         if self.addend is not None and self.addend_scale is not None:
             result = result.addcmul_(self.addend, self.addend_scale)
         elif self.addend is not None:

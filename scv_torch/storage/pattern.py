@@ -93,18 +93,24 @@ class Pattern:
                 derived.expect_reuse()
 
     def planned(
-        self, width: int, dtype: torch.dtype, schedule: str = "auto", whole_rows: bool = False
+        self,
+        width: int,
+        dtype: torch.dtype,
+        schedule: str = "auto",
+        whole_rows: bool = False,
+        steady: bool = False,
     ) -> Plan:
-        """How a kernel is to run on such features. It builds the layout if that is new."""
-        key = (torch.get_num_threads(), width, dtype, whole_rows, schedule)
+        """How a kernel is to run on such features. It builds the layout if that is new. A `steady`
+        plan keeps its order of rows when the graph comes back."""
+        key = (torch.get_num_threads(), width, dtype, whole_rows, schedule, steady)
         found = self._plans.get(key)
         if found is None and schedule == "vector":
             name = f"{plan.name_format(self.height, self.order)}, in the paper's order"
             sweep = plan.plan_vectors(self.rows, self.height)
             found = self._plans[key] = Plan(self.vectors(), sweep, name, name)
         elif found is None:
-            problem = plan.Problem(self.rows, self.cols, self.nnz, *key[:-1])
-            found = self._plans[key] = self._plan_groups(problem)
+            problem = plan.Problem(self.rows, self.cols, self.nnz, *key[:-2])
+            found = self._plans[key] = self._plan_groups(problem, self.reused and not steady)
         return found
 
     def inverse_degree(self, dtype: torch.dtype) -> Tensor:
@@ -139,12 +145,12 @@ class Pattern:
         pattern.reused = self.reused
         return pattern
 
-    def _plan_groups(self, problem: plan.Problem) -> Plan:
+    def _plan_groups(self, problem: plan.Problem, may_reorder: bool) -> Plan:
         # Sorted at most once, and only if something new has to be found or built.
         rows: SortedRows = functools.cache(lambda: core.RowSorted(self.edges(), problem.threads))
         fill = self._grouping.fill(rows) if plan.can_be_tall(problem) else 1.0
         grouped = plan.groups_pay(fill)
-        reordered = grouped or (self.reused and self._grouping.gains_from_an_order(rows))
+        reordered = grouped or (may_reorder and self._grouping.gains_from_an_order(rows))
         tiling, sweep = plan.plan_groups(problem, plan.height_for(problem, fill), reordered)
         layout = self._layouts.get(tiling)
         if layout is None:

@@ -6,7 +6,6 @@ import pytest
 import torch
 from helpers import assert_close, random_edges
 
-from scv_torch._native import core
 from scv_torch.ops import reference
 from scv_torch.ops.edges import passes
 from scv_torch.ops.edges.expression import Expression, code_of, join
@@ -78,18 +77,3 @@ def test_a_network_and_its_gradients(rows, cols, edges, width, threads, reduce, 
         *(torch.autograd.grad(y, inputs, seed) for y in results), strict=True
     ):
         assert_close(found, expected, 1e-11)
-
-
-@pytest.mark.parametrize(
-    "step",
-    [
-        ("add", 4, [0, 1], 0, 0.0, []),
-        ("exp", 5, [0], 0, 0.0, []),
-        ("pick", 2, [0], 0, 0.0, [(3, 2, False)]),
-        ("join", 9, [0, 0], 0, 0.0, []),
-        ("cosine", 4, [0], 0, 0.0, []),
-    ],
-)
-def test_an_unsound_program_is_refused(step):
-    with pytest.raises(ValueError, match="unsound|no edge operation"):
-        core.EdgeProgram([("at_row", 4, [], 0, 0.0, []), step])

@@ -19,7 +19,7 @@ from scv_torch.nn.nested import mapped
 from scv_torch.nn.table import call_by, table
 from scv_torch.ops.reported_calls import NATIVE, as_made
 
-_DEEPEST = 100  # Operations in a row. The compiler recurses through them.
+_DEEPEST = 100  # Operations in a row. Their mirror recurses through them, and compiling is slow.
 
 # Takes torch's function and its arguments. A recipe that it returns becomes a new lazy value.
 Rule = TypeVar("Rule", bound=Callable[..., Any])

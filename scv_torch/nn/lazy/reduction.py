@@ -1,16 +1,17 @@
 """Reducing a lazy value over each node's edges: as a sparse product, or by an edge program."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.utils import softmax
 
 from scv_torch._compat import segment_reduce
 from scv_torch.nn.call import note
 from scv_torch.nn.forms import SCATTERS, Scatter
 from scv_torch.nn.lazy.message import open_recipe, open_value, rule
 from scv_torch.nn.lazy.recipe import Recipe, Unsupported, require
-from scv_torch.nn.lazy.scope import PROGRAM
 from scv_torch.nn.products import Products, plain_index
 from scv_torch.nn.record import Route, Way
 from scv_torch.ops import reference
@@ -39,6 +40,27 @@ def reduced(
     return value.fused(out, call), ran
 
 
+def attended(message: Any, index: Tensor, rows: int) -> tuple[Tensor, Route]:
+    """For a matrix whose first half holds a score for each feature of the second: the sum of these
+    features, weighted by the softmax of their scores. It takes one pass."""
+    value = open_value(message)
+    scope, expression, (shape, dim, dtype), needs = value.recipe
+    row, half = scope.end(index, rows), expression.width // 2
+    require(dim == 0 and len(shape) == 2 and rows and len(needs.ends | {row}) <= 2)
+    whole = Expression("attend", half, tuple(expression.parts([half, half])))
+    out, ran = scope.run(whole, dtype, "sum", row)
+    if not (message.requires_grad and torch.is_grad_enabled()):
+        return out.to(dtype), ran
+    by_torch = functools.partial(attended_by_torch, rows=rows)
+    call = scope.history.add(by_torch, [value.as_operand(), scope.borrow(index)])
+    return value.fused(out.to(dtype, copy=True), call), ran  # The gradient reads `out` itself.
+
+
+def attended_by_torch(messages: Tensor, index: Tensor, rows: int) -> Tensor:
+    (scores, values), index = messages.chunk(2, dim=1), index.long()
+    return reference.scatter(values * softmax(scores, index), index, rows, "sum")
+
+
 def reduced_with_note(message: Any, index: Tensor, rows: int, reduce: str) -> Tensor:
     """The same for a rule, which leaves a bad index to the function that it stands for."""
     try:
@@ -59,12 +81,13 @@ def _by_kernels(
     row = scope.end(index, rows)
     require(rows and len(recipe.needs.ends | {row}) <= 2)
     if reduce == "min":
-        out = torch.rsub(scope.run(-expression, form.dtype, "max", row), 0)
+        out, ran = scope.run(-expression, form.dtype, "max", row)
+        out = torch.rsub(out, 0)
     else:
-        out = scope.run(expression, form.dtype, "max" if reduce == "max" else "sum", row)
+        out, ran = scope.run(expression, form.dtype, "max" if reduce == "max" else "sum", row)
     if reduce == "mean":
         out = out.mul_(scope.degrees_inverted(row, out.dtype))
-    return form.shaped(out.to(form.dtype)), PROGRAM
+    return form.shaped(out.to(form.dtype)), ran
 
 
 def is_product(recipe: Recipe) -> bool:

@@ -21,7 +21,6 @@ from scv_torch.ops.matrix_ref import MatrixRef
 from scv_torch.storage.weights import accumulator
 
 _SAMPLED_EDGES = 512
-PROGRAM = Route(Way.PROGRAM)
 
 
 class End:
@@ -123,7 +122,7 @@ class Scope:
             return rows_of(features.tensor, end.index.tensor).to(dtype)
         if not self._ends:
             return _by_torch(expression, self.edges, dtype)
-        return self.run(expression, dtype, None, None).to(dtype)
+        return self.run(expression, dtype, None, None)[0].to(dtype)
 
     def sample(self, expression: Expression, dtype: torch.dtype) -> Tensor:
         """Its value on some of the edges, without a gradient."""
@@ -150,7 +149,7 @@ class Scope:
 
     def run(
         self, expression: Expression, dtype: torch.dtype, reduce: str | None, row: End | None
-    ) -> Tensor:
+    ) -> tuple[Tensor, Route]:
         """One pass over the edges, in the precision that `dtype` accumulates in."""
         nodes = self._nodes_of(expression)
         if torch.is_grad_enabled() == self.tracked:
@@ -160,11 +159,14 @@ class Scope:
                 nodes = self._nodes_of(expression)
         for node in nodes:
             node.passes += 1
-        if not self.is_in_layer:  # A layer tells only of its reductions.
-            note(PROGRAM)
         graph, row = self._graph_for(_ends_in(nodes), row)
         code, inputs = _compiled(expression, row)
-        return passes.over_edges(graph, code, inputs, accumulator(dtype), reduce)
+        real = accumulator(dtype)
+        out = passes.over_edges(graph, code, inputs, real, reduce)
+        ran = Route(Way.PROGRAM, format=passes.format_of(graph, code, real, reduce))
+        if not self.is_in_layer:  # A layer tells only of its reductions.
+            note(ran)
+        return out, ran
 
     def degrees_inverted(self, row: End, dtype: torch.dtype) -> Tensor:
         return self._graph_for([], row)[0].matrix.pattern.inverse_degree(dtype).unsqueeze(1)

@@ -11,6 +11,7 @@ from torch_geometric.nn import (
     NNConv,
     RGCNConv,
     SAGEConv,
+    TransformerConv,
 )
 
 from scv_torch.nn.paths.common import Outcome
@@ -21,6 +22,7 @@ from scv_torch.nn.paths.gin import run_gin
 from scv_torch.nn.paths.nn_conv import run_nn_conv
 from scv_torch.nn.paths.rgcn import run_rgcn
 from scv_torch.nn.paths.sage import run_sage
+from scv_torch.nn.paths.transformer import run_transformer
 
 PATHS: dict[type, Callable[..., Outcome]] = {
     GCNConv: run_gcn,
@@ -28,6 +30,7 @@ PATHS: dict[type, Callable[..., Outcome]] = {
     GINConv: run_gin,
     GATConv: run_gat,
     GATv2Conv: run_gatv2,
+    TransformerConv: run_transformer,
     NNConv: run_nn_conv,
     RGCNConv: run_rgcn,
     FastRGCNConv: run_rgcn,

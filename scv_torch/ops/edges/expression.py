@@ -1,6 +1,6 @@
 """What to compute for one edge. Every value is a flat vector of `width` features."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from scv_torch.ops.edges import runs as choices
@@ -77,6 +77,19 @@ def join(parts: Sequence[Expression]) -> Expression:
     return Expression("join", sum([part.width for part in parts]), tuple(parts))
 
 
+def in_order(results: Iterable[Expression], ends: Container[Expression] = ()) -> list[Expression]:
+    """Each expression that the results need, after its arguments, but none behind the `ends`."""
+    done: dict[Expression, None] = {}
+    waiting = [(each, False) for each in results][::-1]
+    while waiting:
+        node, is_ready = waiting.pop()
+        if is_ready or not node.args or node in ends:
+            done[node] = None
+        elif node not in done:
+            waiting += [(node, True), *((arg, False) for arg in reversed(node.args))]
+    return list(done)
+
+
 class Step(NamedTuple):
     """An expression whose arguments are the numbers of earlier steps."""
 
@@ -95,17 +108,16 @@ def code_of(
     """The steps that the results need, each once, with each expression rewritten first."""
     numbers: dict[Step, int] = {}
     seen: dict[Expression, int] = {}
-
-    def visit(given: Expression) -> int:
-        if given not in seen:
-            node = given if rewrite is None else rewrite(given)
-            step = Step(node.op, node.width, tuple([visit(arg) for arg in node.args]), node.setting)
+    waiting: list[tuple[Expression, Expression | None]] = [(each, None) for each in results][::-1]
+    while waiting:
+        given, node = waiting.pop()
+        if node is not None:  # Its arguments have their numbers by now.
+            step = Step(node.op, node.width, tuple([seen[arg] for arg in node.args]), node.setting)
             seen[given] = numbers.setdefault(step, len(numbers))
-        return seen[given]
-
-    for result in results:
-        visit(result)
-    visit = None  # type: ignore[assignment]  # Or it would keep itself, and the inputs, alive.
+        elif given not in seen:
+            node = given if rewrite is None else rewrite(given)
+            waiting.append((given, node))
+            waiting += [(arg, None) for arg in reversed(node.args)]
     return tuple(numbers)
 
 

@@ -1,8 +1,6 @@
 """One pass of an edge program over a graph, as an operation of torch's."""
 
-import functools
-import json
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,93 +9,99 @@ from torch.utils.dlpack import to_dlpack
 from scv_torch._native import core, empty, share
 from scv_torch.ops import observe
 from scv_torch.ops.dispatch import register
-from scv_torch.ops.edges.operations import LOADS
+from scv_torch.ops.edges import compiler
+from scv_torch.ops.edges.steps import Program, program_of
 from scv_torch.ops.matrix_ref import MatrixRef, matrix_of
+from scv_torch.storage.pattern import Pattern, Plan
 
-_OUTPUTS = ("store", "add_to_row", "add_to_col", "max_to_row", "outer")
-_NO_ARITHMETIC = (*LOADS, *_OUTPUTS, "number", "pick", "join")
-# Numbers that a part of the walk must compute to be worth a task.
+_NO_ARITHMETIC = ("number", "pick", "join")
+# Numbers that a part of the edges must compute to be worth a task.
 _LEAST_WORK = 1 << 16
-
-
-class _Step(NamedTuple):
-    op: str
-    width: int
-    args: list[int]
-    slot: int
-    number: float
-    runs: list[Any]
-
-
-class _Program:
-    def __init__(self, text: str) -> None:
-        self.steps = [_Step(*each) for each in json.loads(text)]
-        self.native = core.EdgeProgram(self.steps)
-        self.work = sum(step.width for step in self.steps)
-        self.outputs = [step for step in self.steps if step.op in _OUTPUTS]
-        kinds = {step.op for step in self.outputs}
-        by_row, by_col = bool(kinds & {"add_to_row", "max_to_row"}), "add_to_col" in kinds
-        self.side = core.Side.row if by_row else core.Side.col if by_col else core.Side.neither
-        # Each part adds to its own copy of a weight's gradient, or of the side that is not sorted.
-        self.copied = {"outer", "add_to_col"} if by_row else {"outer"}
-        self.parts_per_thread = 1 if by_row and by_col else 4 if "outer" in kinds else 16
-
-    def shapes(self, rows: int, cols: int, nnz: int) -> list[tuple[str, int, int]]:
-        """Each output's operation and sizes. A maximum's count of ties follows it."""
-        heights = {"store": nnz, "add_to_col": cols}
-        return [
-            (op, self.steps[args[0]].width if op == "outer" else heights.get(op, rows), width)
-            for op, width, args, _, counts_ties, _ in self.outputs
-            for _ in range(1 + bool(counts_ties))
-        ]
-
-    def total(self, *ops: str) -> int:
-        return sum(step.width for step in self.steps if step.op in ops)
-
-
-_program = functools.lru_cache(maxsize=1024)(_Program)
+_APART = 1024
 
 
 def run(graph: MatrixRef, program: str, inputs: list[Tensor]) -> list[Tensor]:
     """The program's outputs. The inputs are matrices, all float32 or all float64."""
     if observe.observers and observe.listeners():
-        work = _described(graph, _program(program), inputs[0].dtype)
+        work = _described(graph, program_of(program), inputs[0].dtype)
         return observe.reported(work, run, graph, program, inputs)
     return _pass_op(graph.handle, program, inputs, graph.rows, graph.cols, graph.nnz)
+
+
+def format_of(graph: MatrixRef, program: str, dtype: torch.dtype) -> str:
+    """The name of the format that it walks, or nothing if it takes the edges as a list."""
+    parsed = program_of(program)
+    return _plan(graph.matrix.pattern, parsed, dtype).format if parsed.takes_strips else ""
+
+
+def _plan(pattern: Pattern, program: Program, dtype: torch.dtype) -> Plan:
+    pattern = pattern.transposed() if program.own_side == "col" else pattern
+    # Where rows add to the same numbers, their order shows in the last bits.
+    return pattern.planned(program.source_width, dtype, "auto", True, steady=program.has_copies)
 
 
 def _pass_kernel(
     graph: Tensor, program: str, inputs: list[Tensor], rows: int, cols: int, nnz: int
 ) -> list[Tensor]:
-    parsed, threads = _program(program), torch.get_num_threads()
-    parts = max(min(threads * parsed.parts_per_thread, nnz * parsed.work // _LEAST_WORK), 1)
-    parts = parts if threads > 1 else 1
-    shapes = parsed.shapes(rows, cols, nnz)
-    copies = [parts if op in parsed.copied else 1 for op, _, _ in shapes]
+    parsed, pattern, dtype = program_of(program), matrix_of(graph).pattern, inputs[0].dtype
+    edges: Any
+    if parsed.takes_strips:
+        edges = _plan(pattern, parsed, dtype).layout
+    else:
+        edges = pattern.walk(getattr(core.Side, parsed.own_side or "neither"))
+    is_tall = parsed.takes_strips and edges.height > 1
+    kernel = compiler.compiled(parsed, dtype, is_tall, compiler.current_target())
+    threads = torch.get_num_threads()
+    parts = _parts(parsed, nnz, threads)
+    copies = [parts if each.has_copies else 1 for each in parsed.outputs]
     outputs = [
-        empty(count * height, width, dtype=inputs[0].dtype)
-        for count, (_, height, width) in zip(copies, shapes, strict=True)
+        empty(count * height, width, dtype=dtype)
+        for count, (height, width) in zip(copies, _shapes(parsed, rows, cols, nnz), strict=True)
     ]
-    walk = matrix_of(graph).pattern.walk(parsed.side)
-    arrays = [share(each.detach()) for each in inputs], [to_dlpack(each) for each in outputs]
-    core.edge_pass(walk, parsed.native, *arrays, parts, threads)
-    return [
-        out if count == 1 else out.unflatten(0, (count, -1)).sum(0)
-        for count, out in zip(copies, outputs, strict=True)
+    arrays = [
+        to_dlpack(outputs[each.slot]) if each.is_output else share(inputs[each.slot].detach())
+        for each in kernel.arrays
     ]
+    # Its rows lie a page apart, so that one thread's prefetcher leaves the next one's alone.
+    size = kernel.native.scratch_size
+    scratch = empty(threads, size + _APART * (threads > 1), dtype=dtype)[:, :size]
+    core.edge_pass(kernel.native, edges, arrays, to_dlpack(scratch), parts)
+    return [_summed(out, count) for out, count in zip(outputs, copies, strict=True)]
+
+
+def _parts(program: Program, nnz: int, threads: int) -> int:
+    """Many balance the threads' loads, but each has its own copy of some outputs."""
+    has_weights = any(step.op == "outer" for step in program.steps)
+    per_thread = 1 if program.adds_to_other else 4 if has_weights else 16
+    return (
+        max(min(threads * per_thread, nnz * program.work // _LEAST_WORK), 1) if threads > 1 else 1
+    )
+
+
+def _summed(out: Tensor, copies: int) -> Tensor:
+    if copies == 1:
+        return out
+    parts = out.unflatten(0, (copies, -1))
+    total = empty(*parts.shape[1:], dtype=out.dtype)
+    return torch.add(*parts, out=total) if copies == 2 else torch.sum(parts, 0, out=total)
+
+
+def _shapes(program: Program, rows: int, cols: int, nnz: int) -> list[tuple[int, int]]:
+    heights = {"row": rows, "col": cols, "edge": nnz}
+    return [(heights[x] if isinstance(x, str) else x, width) for x, width, _ in program.outputs]
 
 
 def _pass_fake(graph: Tensor, program: str, inputs: list[Tensor], *sizes: int) -> list[Tensor]:
-    return [inputs[0].new_empty(shape[1:]) for shape in _program(program).shapes(*sizes)]
+    return [inputs[0].new_empty(shape) for shape in _shapes(program_of(program), *sizes)]
 
 
-def _described(graph: MatrixRef, program: _Program, dtype: torch.dtype) -> observe.EdgePass:
+def _described(graph: MatrixRef, program: Program, dtype: torch.dtype) -> observe.EdgePass:
     operations = multiply_adds = 0
-    for op, width, args, *_ in program.steps:
-        first = program.steps[args[0]].width if args else 0
-        if op in ("linear", "linear_back", "outer"):
-            multiply_adds += first * width
-        elif op not in _NO_ARITHMETIC:
+    for step in program.steps:
+        first = program.steps[step.args[0]].width if step.args else 0
+        if step.op in ("linear", "linear_back", "outer"):
+            multiply_adds += first * step.width
+        elif step.op not in _NO_ARITHMETIC and not step.is_output:
             operations += first
     return observe.EdgePass(
         graph.matrix,

@@ -1,4 +1,9 @@
-"""The operations of edge programs (csrc/edges/program.h): each in torch, and its derivative."""
+"""The operations of edge programs: each in torch, and its derivative.
+
+One more, "attend", can only be a last step that is summed over each row. It takes a score for each
+head, the heads' values and perhaps a fixed factor for each head, and weighs the values by that
+factor and by the softmax of the scores over the row.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +12,7 @@ from typing import NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch_geometric.utils import softmax
 
 from scv_torch.ops.edges.expression import Code, Expression, Step
 from scv_torch.ops.edges.runs import features_of
@@ -86,6 +92,11 @@ OPERATIONS = {
 }
 
 
+def _attended(row: Tensor, score: Tensor, values: Tensor, factor: Tensor | float = 1) -> Tensor:
+    weights = softmax(score, row) * factor
+    return (values.unflatten(1, (score.size(1), -1)) * weights.unsqueeze(2)).flatten(1)
+
+
 def computed_by_torch(code: Code, inputs: Sequence[Tensor], row: Tensor, col: Tensor) -> Tensor:
     """The last step's value for all edges. It holds every step's, but torch can differentiate it
     any number of times and in any mode."""
@@ -100,6 +111,8 @@ def computed_by_torch(code: Code, inputs: Sequence[Tensor], row: Tensor, col: Te
             value = args[0]
         elif step.op == "number":
             value = inputs[0].new_full((), step.setting)
+        elif step.op == "attend":
+            value = _attended(row, *args)
         else:
             value = OPERATIONS[step.op].in_torch(step, *args)
         values.append(value.expand(len(row), step.width))

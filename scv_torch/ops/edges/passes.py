@@ -22,7 +22,8 @@ def over_edges(
 ) -> Tensor:
     """The last step's value for each edge, or its "sum" or "max" over each row's edges.
 
-    A row without edges gives zero. It is computed in `dtype`, which is float32 or float64.
+    A row without edges gives zero. It is computed in `dtype`, which is float32 or float64. The
+    gradient of a maximum or of attention reads the result, which must then not be overwritten.
     """
     live = programs.differentiable_inputs(code) if torch.is_grad_enabled() else ()
     wanted = [slot in live and loan.requires_grad for slot, loan in enumerate(inputs)]
@@ -36,6 +37,10 @@ def over_edges(
     return _OverEdges.apply(graph, code, reduce, *tensors)
 
 
+def format_of(graph: MatrixRef, code: Code, dtype: torch.dtype, reduce: str | None) -> str:
+    return kernel.format_of(graph, programs.forward(code, reduce, False), dtype)
+
+
 class _OverEdges(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -44,8 +49,8 @@ class _OverEdges(torch.autograd.Function):
         ctx.settings = graph, code, reduce
         ctx.set_materialize_grads(False)
         program = programs.forward(code, reduce, reduce == "max")
-        out, *ties = kernel.run(graph, program, [each.detach() for each in inputs])
-        ctx.save_for_backward(*inputs, *((out, *ties) if ties else (None, None)))
+        out, *others = kernel.run(graph, program, [each.detach() for each in inputs])
+        ctx.save_for_backward(*inputs, *((out, *others) if others else ()))
         return out
 
     @staticmethod
@@ -53,14 +58,15 @@ class _OverEdges(torch.autograd.Function):
         if gradient is None:
             return (None,) * len(ctx.needs_input_grad)
         graph, code, reduce = ctx.settings
-        *inputs, out, ties = ctx.saved_tensors
-        wanted = tuple(ctx.needs_input_grad[3:])
+        saved, wanted = ctx.saved_tensors, tuple(ctx.needs_input_grad[3:])
+        inputs, outputs = saved[: len(wanted)], saved[len(wanted) :]
         if torch.is_grad_enabled() or obstacle(gradient) or is_batched(gradient):
             found = _gradients_by_torch(graph, code, reduce, inputs, wanted, gradient)
             return None, None, None, *found
 
-        results = [gradient]
-        if out is not None:
+        results = [gradient, *outputs]
+        if reduce == "max":
+            out, ties = outputs
             # In PyG, the zeros that it scatters into count as one more tie when the result is zero.
             shares = torch.eq(out, 0, out=empty(*out.shape, dtype=out.dtype)).add_(ties)
             results = [torch.div(gradient, shares, out=shares), out]
@@ -79,7 +85,7 @@ def _gradients_by_torch(
     graph: MatrixRef,
     code: Code,
     reduce: str | None,
-    inputs: list[Tensor],
+    inputs: Sequence[Tensor],
     wanted: tuple[bool, ...],
     gradient: Tensor,
 ) -> list[Any]:

@@ -9,6 +9,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from scv_torch.ops.edges import runs
 from scv_torch.ops.edges.expression import Code, Expression, code_of, expressions_of
 from scv_torch.ops.edges.operations import OPERATIONS, WITH_INPUT
 
@@ -25,6 +26,8 @@ class Backward(NamedTuple):
 def forward(code: Code, reduce: str | None, counts_ties: bool) -> str:
     """Stores the last step's value for each edge, or reduces it over each row."""
     value = expressions_of(code)[-1]
+    if value.op == "attend":
+        return _text([Expression("attend_to_row", value.width, value.args)])
     return _text([Expression(_RESULTS[reduce], value.width, (value,), float(counts_ties))])
 
 
@@ -32,14 +35,12 @@ def forward(code: Code, reduce: str | None, counts_ties: bool) -> str:
 def backward(
     code: Code, reduce: str | None, wanted: tuple[bool, ...], one_pass: bool
 ) -> tuple[Backward, ...]:
-    """The passes that give the gradients of the wanted inputs. They take two more inputs: the
-    result's gradient, and the result. Without `one_pass`, none adds to both rows and columns."""
+    """The passes that give the gradients of the wanted inputs. They take more inputs: the result's
+    gradient, and the forward pass's outputs. Without `one_pass`, none adds to both rows and
+    columns."""
     nodes = expressions_of(code)
-    value = nodes[-1]
-    seed = Expression("at_row" if reduce else "at_edge", value.width, (), len(wanted))
-    if reduce == "max":
-        seed = value.then("equal", Expression("at_row", value.width, (), len(wanted) + 1)) * seed
-    found = [each for each in _gradients(nodes, seed) if wanted[each[0].setting]]
+    seeds = _seeds(nodes[-1], reduce, len(wanted))
+    found = [each for each in _gradients(nodes, seeds) if wanted[each[0].setting]]
 
     kinds = {node.op for node, _ in found}
     # What all edges share is summed by node first, which loses less to rounding.
@@ -48,8 +49,10 @@ def backward(
     for node, gradient in found:
         if node.op == "linear":
             output = Expression("outer", node.args[0].width, (gradient, node.args[0]))
+        elif node.op == "same":
+            output = Expression(shared, node.width, (gradient,), 1.0)
         else:
-            output = Expression(_GRADIENTS.get(node.op, shared), node.width, (gradient,))
+            output = Expression(_GRADIENTS[node.op], node.width, (gradient,))
         apart = node.op == "at_col" and "at_row" in kinds and not one_pass
         outputs[apart].append((node.setting, output))
     return tuple(
@@ -62,14 +65,31 @@ def backward(
 @functools.lru_cache(maxsize=512)
 def differentiable_inputs(code: Code) -> frozenset[int]:
     nodes = expressions_of(code)
-    return frozenset(node.setting for node, _ in _gradients(nodes, nodes[-1]))
+    return frozenset(node.setting for node, _ in _gradients(nodes, _seeds(nodes[-1], None, 0)))
+
+
+def _seeds(value: Expression, reduce: str | None, slot: int) -> dict[Expression, Expression]:
+    """The gradients from which all others follow. The result's is the input at `slot`."""
+    gradient = Expression("at_row" if reduce else "at_edge", value.width, (), slot)
+    result = Expression("at_row", value.width, (), slot + 1)
+    if value.op != "attend":
+        return {value: value.then("equal", result) * gradient if reduce == "max" else gradient}
+    score, values, *factor = value.args
+    largest, total = (Expression("at_row", score.width, (), slot + at) for at in (2, 3))
+    share = (score - largest).then("exp") / total
+    spread = runs.tiled((score.width, 1), (score.width, value.width // score.width))
+    kept = values * factor[0].pick(spread) if factor else values
+    to_score = share * (gradient * (kept - result)).unpick(spread, score.width)
+    to_values = gradient * (share * factor[0] if factor else share).pick(spread)
+    return (
+        {score: to_score + to_values} if score is values else {score: to_score, values: to_values}
+    )
 
 
 def _gradients(
-    nodes: list[Expression], seed: Expression
+    nodes: list[Expression], gradients: dict[Expression, Expression]
 ) -> Iterator[tuple[Expression, Expression]]:
     """Each step that reads an input, with the gradient of its value."""
-    gradients = {nodes[-1]: seed}
     for node in reversed(nodes):
         gradient = gradients.get(node)
         if gradient is None:
@@ -84,7 +104,7 @@ def _gradients(
 
 
 def _text(outputs: list[Expression]) -> str:
-    """The steps as core.EdgeProgram takes them."""
+    """The steps as steps.py reads them."""
     numbered = [
         Expression(each.op, each.width, each.args, (slot, each.setting or 0.0))
         for slot, each in enumerate(outputs)
@@ -93,16 +113,16 @@ def _text(outputs: list[Expression]) -> str:
     for op, width, args, setting in code_of(numbered, _past_detach):
         slot: Any = 0
         number: Any = 0.0
-        runs: Any = ()
+        chosen: Any = ()
         if op in WITH_INPUT:
             slot = setting
         elif op in ("pick", "unpick"):
-            runs = setting
+            chosen = setting
         elif isinstance(setting, tuple):
             slot, number = setting
         elif setting is not None:
             number = setting
-        steps.append((op, width, args, slot, number, runs))
+        steps.append((op, width, args, slot, number, chosen))
     return json.dumps(steps, separators=(",", ":"))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from scv_torch import _switches as switches
 from scv_torch.ops import kernels, limits
 from scv_torch.ops.dispatch import FLOAT_TYPES
+from scv_torch.ops.edges import compiler
 from scv_torch.ops.edges.expression import Code, Expression, code_of
 from scv_torch.ops.edges.passes import over_edges
 from scv_torch.ops.loans import Loan
@@ -79,7 +80,7 @@ def extreme(
 
 def softmax(graph: MatrixRef | None, src: Tensor, dim: int) -> Tensor | None:
     """Of float32 or float64. Nothing but the result is held for every value."""
-    if graph is None:
+    if graph is None or compiler.obstacle():
         return None
     values = _as_rows(src, dim)
     powers, shares = _softmax_code(values.size(1))
