@@ -340,6 +340,12 @@ def is_generated(cls: type, name: str, method: Any) -> bool:
     return any(each[f"_jinja_{name}"] is method is not each.get(f"_orig_{name}") for each in notes)
 
 
+def has_bfloat16_products() -> bool:
+    """Whether the CPU has instructions for them. Without these names, as if it had none."""
+    kinds = ("avx512_bf16", "amx_tile")
+    return any(_find(f"torch.cpu._is_{kind}_supported", bool)() for kind in kinds)
+
+
 # Distributed.
 
 

@@ -50,7 +50,7 @@ def forward(
     if has_graphs:
         args, kwargs = with_whole_graphs(args, kwargs)
     if choice.way is Way.PATH:
-        out, ran = try_path(layer, args, kwargs, relu)
+        out, ran, _ = try_path(layer, args, kwargs, relu)
         if out is not None:
             layer._scv.last_run = (ran,)
             return out

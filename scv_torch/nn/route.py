@@ -39,12 +39,12 @@ from scv_torch.nn.record import Way
 from scv_torch.nn.state import Converted
 from scv_torch.nn.verify.inspection import watched_messages
 from scv_torch.nn.verify.source import is_stock
-from scv_torch.ops import limits, observe
+from scv_torch.ops import autocast, limits, observe
 from scv_torch.ops.dispatch import active_transform
 from scv_torch.ops.edges import compiler
+from scv_torch.ops.linear import is_mostly_zero
 
 _MOST_LOOKED_AT = 16  # Of a list among the arguments.
-_SAMPLED_ROWS = 16
 _STEPS = ("message", "aggregate", "update", "edge_update")
 _INDICES = {"index", "edge_index", "edge_index_i", "edge_index_j"}
 
@@ -243,7 +243,7 @@ def _is_on_cpu(module: Module) -> bool:
 def is_unobserved() -> bool:
     """Whether nothing needs torch's own operations. A checkpoint may be rerun after the call has
     ended, and then by torch, and has to save the same tensors twice."""
-    return not (in_dispatch_mode() or saved_tensor_hooks() or torch.is_autocast_enabled("cpu"))
+    return not (in_dispatch_mode() or saved_tensor_hooks())
 
 
 def _takes_graph_work() -> bool:
@@ -306,6 +306,11 @@ def takes_sparse_product(call: Call, layout: torch.layout, nnz: int, x: Tensor) 
     return nnz * max(features, 16) >= least and _takes_graph_work() and not in_function_mode()
 
 
+def takes_narrowed_product(x: Tensor, dtype: torch.dtype) -> bool:
+    """Under autocast to this type. Without instructions for it, torch's product is slow."""
+    return not observe.observers and (not autocast.has_products(dtype) or is_mostly_zero(x))
+
+
 def takes_dense_product(x: Tensor, outputs: int) -> bool:
     """For the matrix `x`, in float32, times one with so many columns."""
     rows, inputs = x.shape
@@ -316,8 +321,7 @@ def takes_dense_product(x: Tensor, outputs: int) -> bool:
     is_short = inputs <= limits.MOST_SHORT_INPUTS and is_pooled(4 * rows * outputs)
     if is_short and core.instruction_set().startswith("avx"):
         return True
-    sample = x.detach()[:: rows // _SAMPLED_ROWS | 1]
-    return observe.reported(None, sample.count_nonzero) <= limits.MOST_DENSITY * sample.numel()
+    return is_mostly_zero(x)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """PyG's SoftmaxAggregation, as DeeperGCN uses it, in one pass over lazy messages."""
 
 import contextlib
+import functools
 from typing import Any
 
 import torch
@@ -50,7 +51,7 @@ def _scores_and_values(module: Any, x: Tensor) -> Tensor:
 def _try_against_pyg(cls: Any, settings: dict[str, Any], call: None) -> str | None:
     x, index = noise(7, 3), torch.tensor([3, 0, 3, 1, 3, 0, 0], device="cpu")
     for options in ({"t": 0.5, "semi_grad": True}, {"learn": True, "channels": 3}):
-        module = sample_of(lambda options=options: cls(**options), {})
+        module = sample_of(functools.partial(cls, **options), {})
         ours = attended_by_torch(_scores_and_values(module, x), index, 5)
         theirs, leaves = module(x, index, dim_size=5), [x, *module.parameters()]
         if reason := difference(ours, theirs, leaves, cls.__name__):

@@ -21,6 +21,7 @@ from scv_torch._compat import (
     is_jit_tracing,
     is_profiling,
 )
+from scv_torch.ops import autocast
 
 _library = torch.library.Library("scv_torch", "DEF")
 
@@ -45,6 +46,7 @@ def register(
     _library.impl(name, torch.compiler.disable(kernel), "CPU")
     torch.library.register_fake(f"scv_torch::{name}", fake, lib=_library)
     if backward is not None:
+        backward = autocast.in_backward(backward)
         torch.library.register_autograd(
             f"scv_torch::{name}", backward, setup_context=setup_context, lib=_library
         )

@@ -47,6 +47,9 @@ HUGE_PAGE_NUMBERS = 1 << 21
 # Beside a BLAS that is tuned for the CPU, ours gains only where a product skips zeros, or is so
 # short that reusing the result's memory matters.
 MOST_DENSITY, MOST_SHORT_INPUTS = 0.25, 256
+# Under autocast, a product in bfloat16 takes about half the time. That pays for converting both
+# ends once it has so many multiply-adds for each number that is converted.
+NARROWED_WIDTH = 128
 
 # Looking at torch's calls costs a microsecond or two each, so it needs a call with an input of so
 # many numbers, or with enough rows for one of the steps above.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scv_torch._native import core, empty, share
-from scv_torch.ops import limits, observe
+from scv_torch.ops import autocast, limits, observe
 from scv_torch.ops.dispatch import is_watched, register
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
 
@@ -21,6 +21,8 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
     """`x` is [rows, inputs] and `weight` is [outputs, inputs]."""
     if observe.observers and observe.listeners():
         return observe.reported(observe.Combination(x, len(weight)), linear, x, weight, epilogue)
+    if autocast.pays_to_narrow(x, weight) and not is_mostly_zero(x):
+        return epilogue.apply_(x.bfloat16().mm(weight.bfloat16().t()).float())
     if is_watched(x, weight, *epilogue.tensors()):
         if epilogue.addend is not None:  # Which comes before the bias.
             return epilogue.apply_(_linear_op(x, weight, None))
@@ -32,6 +34,14 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
 def is_finite(x: Tensor) -> bool:
     """In one pass. It may also say no where the numbers are merely huge."""
     return observe.reported(None, lambda: bool(x.detach().sum().isfinite()))
+
+
+def is_mostly_zero(x: Tensor) -> bool:
+    """By a sample of its rows."""
+    sample = x.detach()[:: 2 * len(x) // _SAMPLED_ROWS | 1]
+    return bool(
+        observe.reported(None, sample.count_nonzero) <= limits.MOST_DENSITY * sample.numel()
+    )
 
 
 def is_native(x: Tensor, outputs: int) -> bool:

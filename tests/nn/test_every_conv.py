@@ -11,12 +11,15 @@ from helpers import (
     assert_same_second_derivatives,
     is_fused,
     last_runs,
+    outputs_and_gradients,
     random_edges,
     twins,
 )
 from sparse_helpers import KINDS, adjacency, assert_same_or_same_error
 from torch.nn import Linear
 from torch_geometric.nn import conv
+
+from scv_torch.nn.nested import mapped
 
 pytestmark = pytest.mark.any_size
 
@@ -143,6 +146,30 @@ def test_conv_on_a_small_graph_with_fixed_weights(name):
     roles = zip(names.split(), arguments(names), strict=True)
     call = [each.detach() if role == "weight" else each for role, each in roles]
     assert_same(plain, converted, *call, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("features", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("name", sorted(documented_as_fused()))
+def test_conv_under_autocast(name, features):
+    """It has PyG's type and stays fused, and is about as near to the exact result as PyG's is."""
+    plain, converted, names = set_up(name)
+    call = arguments(names)
+    narrow = [mapped(torch.Tensor, lambda x: x.to(features), call[0]), *call[1:]]
+    exact = outputs_and_gradients(plain.eval(), *call)
+    with torch.autocast("cpu"):  # With the backward pass inside, as some scripts have it.
+        try:
+            expected = outputs_and_gradients(plain, *narrow)
+        except RuntimeError as error:
+            pytest.skip(f"PyG's own layer fails: {error}")
+        found = outputs_and_gradients(converted.eval(), *narrow)
+    assert [each.dtype for each in found] == [each.dtype for each in expected]
+    for part in (slice(1), slice(1, None)):
+        ours, theirs, right = (
+            torch.cat([each.float().flatten() for each in side[part]])
+            for side in (found, expected, exact)
+        )
+        assert (ours - right).norm() <= max(2 * (theirs - right).norm(), 0.02 * right.norm())
+    assert_fused(converted)
 
 
 # The first three take dictionaries, and torch's own attention has no second derivative.

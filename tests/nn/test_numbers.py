@@ -2,10 +2,21 @@
 
 import pytest
 import torch
-from helpers import LAYERS, MODELS, assert_close, assert_fused, assert_same, random_edges, twins
-from torch_geometric.nn import GATConv, GCNConv, GraphConv, SimpleConv
+from helpers import (
+    LAYERS,
+    MODELS,
+    assert_close,
+    assert_fused,
+    assert_same,
+    random_edges,
+    twins,
+    ways_of,
+)
+from torch_geometric.nn import MLP, GATConv, GCNConv, GraphConv, SimpleConv
 
 from scv_torch import SCVTensor
+from scv_torch.nn.record import Way
+from scv_torch.ops import autocast
 
 pytestmark = pytest.mark.any_size
 
@@ -74,7 +85,28 @@ def test_autocast(model):
     plain, converted = twins(model(8, 8, 2))
     with torch.autocast("cpu"):
         assert_same(plain, converted, torch.randn(20, 8), random_edges(20, 60), tolerance=0.05)
-    assert_fused(converted)
+    assert Way.PATH in ways_of(converted)
+
+
+@pytest.mark.parametrize("has_products", [False, True])
+def test_only_a_long_product_is_narrowed_and_only_where_the_cpu_has_one(has_products, monkeypatch):
+    monkeypatch.setattr(autocast, "_has_bfloat16", lambda: has_products)
+    for width, density in ((64, 1), (256, 1), (256, 0.1)):
+        plain, converted = twins(GCNConv(width, width))
+        call = torch.randn(70, width) * (torch.rand(70, width) < density), random_edges(70, 200)
+        with torch.autocast("cpu"):
+            assert_same(plain, converted, *call, tolerance=0.03)
+            found = converted(*call)
+        is_narrowed = bool((found - plain(*call)).abs().max() > 1e-4)
+        assert is_narrowed == (has_products and (width, density) == (256, 1))
+
+
+def test_a_linear_map_outside_the_layers_under_autocast(monkeypatch):
+    monkeypatch.setattr(autocast, "_has_bfloat16", lambda: False)
+    plain, converted = twins(MLP([128, 128, 128], act="tanh", norm=None))
+    with torch.autocast("cpu"):
+        assert_same(plain, converted, torch.randn(1500, 128, requires_grad=True), tolerance=0.03)
+    assert Way.DENSE in ways_of(converted)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -1,5 +1,6 @@
 """The rule for a linear map. What it does to gathered features is done once a node instead."""
 
+import contextlib
 from collections.abc import Collection
 from typing import Any
 
@@ -11,8 +12,9 @@ from scv_torch.nn.lazy.message import LazyMessage, lazy, open_recipe, rule
 from scv_torch.nn.lazy.operands import term
 from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
 from scv_torch.nn.lazy.scope import End, Gathered, Scope
+from scv_torch.nn.nested import mapped
 from scv_torch.nn.table import spellings
-from scv_torch.ops import limits, observe
+from scv_torch.ops import autocast, limits, observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges.expression import Expression, join
 from scv_torch.ops.edges.runs import features_of
@@ -27,27 +29,37 @@ _MOST_GROUPS = 16
 
 
 @rule(F.linear)
-def _linear(_: Any, x: Any, /, weight: Any, bias: Any = None) -> Recipe:
-    recipe = open_recipe(x)
-    return _mapped(recipe.scope, recipe.expression, recipe.form, recipe.needs, weight, bias)
+def _linear(function: Any, x: Any, /, weight: Any, bias: Any = None) -> LazyMessage:
+    scope, expression, form, needs = open_recipe(x)
+    return _lazy(_mapped(scope, expression, form, needs, weight, bias), function, x, weight, bias)
 
 
 @rule(*spellings("matmul", "mm", "__matmul__"))
-def _matmul(function: Any, x: Any, weight: Any) -> Recipe:
-    rank = len(open_recipe(x).form.shape)
-    require(not obstacle(weight) and weight.dim() == 2 and (rank == 2 or function.__name__ != "mm"))
-    return _linear(function, x, weight.t())
+def _matmul(function: Any, x: Any, weight: Any) -> LazyMessage:
+    scope, expression, form, needs = open_recipe(x)
+    require(len(form.shape) == 2 or function.__name__ != "mm")
+    require(not obstacle(weight) and weight.dim() == 2)
+    return _lazy(_mapped(scope, expression, form, needs, weight.t(), None), function, x, weight)
 
 
 def linear_of_edges(scope: Scope, x: Any, weight: Any, bias: Any = None) -> LazyMessage:
     """F.linear of an ordinary tensor with a row for each edge, unless it narrows the rows."""
     require(scope.is_open() and not obstacle(x, weight) and x.dim() == weight.dim() == 2)
     require(1 < scope.edges == len(x) and x.size(1) <= len(weight))
-    require(weight.numel() <= limits.MOST_EDGE_WEIGHTS and x.dtype == weight.dtype)
+    require(weight.numel() <= limits.MOST_EDGE_WEIGHTS and x.is_floating_point())
     form = Form(tuple(x.shape), 0, x.dtype)
     expression, needs = term(scope, x, form)
-    recipe = _mapped(scope, expression, form, needs, weight, bias)
-    return lazy(recipe, F.linear, [x, weight, bias], {})
+    return _lazy(_mapped(scope, expression, form, needs, weight, bias), F.linear, x, weight, bias)
+
+
+def _lazy(recipe: Recipe, function: Any, *args: Any) -> LazyMessage:
+    dtype = recipe.form.dtype
+    if dtype is not autocast.narrow_type():
+        return lazy(recipe, function, args, {})
+    # The mirror runs without autocast, and so narrows the operands itself.
+    return lazy(
+        recipe, lambda *own: function(*mapped(Tensor, lambda x: x.to(dtype), own)), args, {}
+    )
 
 
 def _mapped(
@@ -55,17 +67,20 @@ def _mapped(
 ) -> Recipe:
     require(not obstacle(weight, bias))
     require(weight.dim() == 2 and weight.numel())
-    require(form.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled("cpu"))
     outputs, inputs = weight.shape
-    require(
-        form.dim < len(form.shape) - 1 and (form.shape[-1], form.dtype) == (inputs, weight.dtype)
-    )
-    require(bias is None or (bias.shape == (outputs,) and bias.dtype == form.dtype))
+    require(form.dim < len(form.shape) - 1 and form.shape[-1] == inputs)
+    require(bias is None or (bias.shape == (outputs,) and bias.dtype == weight.dtype))
+    if (narrow := autocast.narrow_type()) and weight.dtype is torch.float32:
+        require(form.dtype in (narrow, torch.float32) and not observe.observers)
+        form = form._replace(dtype=narrow)
+    else:
+        require(form.dtype is weight.dtype and form.dtype in (torch.float32, torch.float64))
     groups = expression.width // inputs
     require(groups <= _MOST_GROUPS)
-    result = join(
-        [_affine(scope, part, weight, bias) for part in expression.parts([inputs] * groups)]
-    )
+    with autocast.suspended() if narrow else contextlib.nullcontext():
+        result = join(
+            [_affine(scope, x, weight, bias) for x in expression.parts([inputs] * groups)]
+        )
     form = form._replace(shape=(*form.shape[:-1], outputs))
     return Recipe(scope, result, form, Needs.within(result, needs.depth + 4))
 
@@ -139,7 +154,8 @@ def _split(
         weights = weight.split([part.width for part in parts], 1)
     elif (
         expression.op in ("add", "subtract")
-        and any(_moves(scope, part) for part in parts)
+        # Terms that are mapped by different kernels would not cancel exactly on a self-loop.
+        and all(_moves(scope, part) for part in parts)
         and not _cancels(scope, expression, weight.dtype)
     ):
         weights = weight, (weight if expression.op == "add" else -weight)

@@ -1,5 +1,6 @@
 """The rules that repeat, join or sum the features of each edge."""
 
+import functools
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
 from scv_torch.nn.lazy.strides import join_contiguously
 from scv_torch.nn.table import spellings
 from scv_torch.ops import limits
+from scv_torch.ops.dispatch import FLOAT_TYPES
 from scv_torch.ops.edges import runs
 from scv_torch.ops.edges.expression import Expression, join
 
@@ -41,7 +43,8 @@ def _cat(_: Any, tensors: Any, dim: Any = 0) -> Recipe:
     (dim,) = _feature_dims(first.form, dim)
     forms = [Form(shape, first.form.dim, dtype) for shape, dtype in map(shape_and_type, tensors)]
     rest = {(len(each.shape), each.shape[:dim], each.shape[dim + 1 :]) for each in forms}
-    require(len(rest) == 1 and all(each.dtype == first.form.dtype for each in forms))
+    require(len(rest) == 1 and all(each.dtype in FLOAT_TYPES for each in forms))
+    dtype = functools.reduce(torch.promote_types, [each.dtype for each in forms])
     require(join_contiguously(tensors))
     terms = [term(first.scope, *each) for each in zip(tensors, forms, strict=True)]
     order = runs.interleaved(tuple(each.features for each in forms), dim)
@@ -50,7 +53,7 @@ def _cat(_: Any, tensors: Any, dim: Any = 0) -> Recipe:
     return Recipe(
         first.scope,
         join([expression for expression, _ in terms]).pick(order),
-        first.form._replace(shape=tuple(shape)),
+        Form(tuple(shape), first.form.dim, dtype),
         Needs.together(needs for _, needs in terms),
     )
 

@@ -8,11 +8,13 @@ from torch.nn.parameter import is_lazy
 
 from scv_torch._compat import children_of, is_exporting, parameters_of, saved_tensor_hooks
 from scv_torch.nn.aggregation import SCVAggregation
-from scv_torch.nn.paths.common import Outcome, step_aside
+from scv_torch.nn.nested import leaves
+from scv_torch.nn.paths.common import Outcome, run_path, step_aside
 from scv_torch.nn.paths.table import PATHS
 from scv_torch.nn.paths.trial import SIZES, kind_of, try_against_pyg
 from scv_torch.nn.verify.inspection import CLAIMS, watched_messages
 from scv_torch.nn.verify.proof import Claim
+from scv_torch.ops.autocast import narrow_type
 
 
 def path_base(cls: type) -> type | None:
@@ -41,7 +43,7 @@ def try_path(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: bo
         layer._scv.initialised_in_checkpoint |= any(map(is_lazy, layer.parameters()))
         if layer._scv.initialised_in_checkpoint:
             return step_aside("its lazy parameters were initialised inside a checkpoint")
-    return PATHS[layer._scv_path_base](layer, *args, **kwargs, relu=relu)
+    return run_path(PATHS[layer._scv_path_base], layer, *args, **kwargs, relu=relu)
 
 
 def _doubt(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
@@ -51,8 +53,19 @@ def _doubt(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | N
     call = (
         tuple([kind_of(each) for each in args]),
         tuple([(name, kind_of(each)) for name, each in kwargs.items()]),
+        _types_under_autocast(args, kwargs),
         aggregation.reduction,
         isinstance(layer.__dict__.get("in_channels"), (tuple, list)),
         parameters_of(layer).get("bias", True) is not None,
     )
     return aggregation.doubt() or layer._scv_claim.doubt(layer, call)
+
+
+def _types_under_autocast(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    """Its own and that of the features, which together decide the type of PyG's result."""
+    narrow = None if torch.compiler.is_compiling() else narrow_type()
+    if narrow is None:
+        return ()
+    features = leaves(args[:1] or kwargs.get("x"))
+    types = [getattr(each, "dtype", None) for each in features]
+    return narrow, *(narrow if each is narrow else torch.float32 for each in types)

@@ -1,5 +1,7 @@
 """What the hand-written paths share."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -7,10 +9,11 @@ from torch import Tensor
 from torch_geometric.utils import is_sparse
 
 from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.nested import mapped
 from scv_torch.nn.paths.backend import graph_obstacle
 from scv_torch.nn.record import Route, Way
 from scv_torch.nn.verify.inspection import is_plain, watched_messages
-from scv_torch.ops import observe
+from scv_torch.ops import autocast, observe
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.huge_pages import copy
 from scv_torch.ops.linear import is_finite
@@ -24,10 +27,28 @@ class Outcome(NamedTuple):
 
     out: Tensor | None
     ran: Route
+    is_narrowed: bool = False  # Whether PyG's result would have autocast's type.
 
 
-def fused(out: Tensor, kernel: str, format: str = "") -> Outcome:
-    return Outcome(out, Route(Way.PATH, kernel, format))
+def fused(out: Tensor, kernel: str, format: str = "", is_narrowed: bool = False) -> Outcome:
+    return Outcome(out, Route(Way.PATH, kernel, format), is_narrowed)
+
+
+def run_path(path: Callable[..., Outcome], layer: Any, /, *args: Any, **kwargs: Any) -> Outcome:
+    """Under autocast it runs in float32, and only its result may be narrowed."""
+    narrow = autocast.narrow_type()
+    if narrow is None:
+        return path(layer, *args, **kwargs)
+    if torch.compiler.is_compiling() or observe.observers:
+        return step_aside("autocast is on while it is compiled or recorded")
+    wide = functools.cache(autocast.widened)  # The same features may come twice.
+    args, kwargs = mapped(Tensor, wide, (args, kwargs))
+    with autocast.suspended():
+        out, ran, is_narrowed = path(layer, *args, **kwargs)
+    # With a fused ReLU, the result only goes on to the next layer of the same kind.
+    if out is not None and is_narrowed and out.dtype is torch.float32 and not kwargs.get("relu"):
+        out = out.to(narrow)
+    return Outcome(out, ran)
 
 
 def step_aside(reason: str) -> Outcome:
@@ -55,7 +76,7 @@ def nodes_of(
         return reason
     if source.dim() != 2 or (target is not None and target.dim() != 2):
         return "the features are not a matrix"
-    if source.dtype not in (torch.float32, torch.float64) or torch.is_autocast_enabled("cpu"):
+    if source.dtype not in (torch.float32, torch.float64):
         return "the precision is neither float32 nor float64"
     if target is not None and target.dtype != source.dtype:
         return "sources and targets differ in precision"

@@ -12,6 +12,7 @@ from scv_torch.nn.paths.backend import backend_for
 from scv_torch.nn.paths.common import Outcome, fits, for_mapping_first, fused, nodes_of, step_aside
 from scv_torch.nn.verify.inspection import is_plain, is_plain_linear
 from scv_torch.nn.watch import own_code
+from scv_torch.ops import autocast
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.epilogue import Epilogue
 from scv_torch.ops.linear import linear
@@ -32,6 +33,7 @@ def run_gin(
     backend = backend_for(layer, edge_index, nodes.shape)
     reduce, steps = layer.aggr_module.reduction, _steps_of(layer.nn)
     steps += [torch.relu] if relu else []
+    count = len(steps)
     bias, fused_relu, kernel = None, False, f"GIN kernel ({reduce})"
     if reduce in ("sum", "mean") and steps and _is_linear(steps[0], source):
         weight, paired = steps[0].weight, root is not source
@@ -45,7 +47,8 @@ def run_gin(
             bias, fused_relu = steps[0].bias, _is_relu(steps, 1)
             steps, kernel = steps[1 + fused_relu :], f"GIN kernel ({reduce}, linear map first)"
     out = backend.aggregate(source, reduce, Epilogue(root, 1 + layer.eps, bias, fused_relu))
-    return fused(_run_steps(layer, steps, out), kernel, backend.ran)
+    out, is_narrowed = _run_steps(layer, steps, out, len(steps) < count)
+    return fused(out, kernel, backend.ran, is_narrowed)
 
 
 def _steps_of(network: Callable[[Tensor], Tensor]) -> list[Step]:
@@ -75,15 +78,22 @@ def _is_relu(steps: list[Step], index: int) -> bool:
     return index < len(steps) and (steps[index] is torch.relu or is_plain(steps[index], ReLU))
 
 
-def _run_steps(layer: Any, steps: list[Step], x: Tensor) -> Tensor:
-    index = 0
+def _run_steps(layer: Any, steps: list[Step], x: Tensor, is_narrowed: bool) -> tuple[Tensor, bool]:
+    """`is_narrowed` says whether autocast would have narrowed x, and then the result."""
+    index, narrow = 0, autocast.suspended_type()
     while index < len(steps):
         step = steps[index]
         if _is_linear(step, x):
             relu = _is_relu(steps, index + 1)
             x = linear(x, step.weight, Epilogue(bias=step.bias, relu=relu))
-            index += 1 + relu
-        else:
+            index, is_narrowed = index + 1 + relu, True
+        elif narrow is None:
             x = own_code(layer, None, step, (x,), {})
             index += 1
-    return x
+        else:  # From here on the types are torch's to choose.
+            x = x.to(narrow) if is_narrowed and x.dtype is torch.float32 else x
+            with autocast.resumed():
+                for step in steps[index:]:
+                    x = own_code(layer, None, step, (x,), {})
+            return x, False
+    return x, is_narrowed

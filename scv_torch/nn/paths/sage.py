@@ -56,7 +56,7 @@ def run_sage(
     if layer.normalize:
         out = torch.nn.functional.normalize(out, p=2.0, dim=-1)
         out = out.relu() if relu else out
-    return fused(out, kernel, backend.ran)
+    return fused(out, kernel, backend.ran, is_narrowed=True)
 
 
 def _map_then_aggregate(

@@ -14,6 +14,7 @@ from scv_torch.nn.verify.inspection import is_plain
 from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
 from scv_torch.nn.watch import own_code
 from scv_torch.ops import observe
+from scv_torch.ops.autocast import narrow_type
 from scv_torch.ops.dispatch import active_transform
 
 # The first parameters of the forward. Any other has to be absent.
@@ -50,6 +51,7 @@ def _is_plain_stack(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         and is_plain(model.act, ReLU)
         and all(is_plain(norm, Identity) for norm in model.norms)
         and all(_is_plain_converted(conv) for conv in model.convs)
+        and (not narrow_type() or all(type(conv) is type(model.convs[0]) for conv in model.convs))
     )
 
 

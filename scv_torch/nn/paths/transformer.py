@@ -54,7 +54,7 @@ def run_transformer(
         own, of_root, of_both = gate.weight.chunk(3, dim=1)
         share = (linear(out, own + of_both) + linear(root, of_root - of_both)).sigmoid()
         out = torch.addcmul(share * root, 1 - share, out)
-    return fused(Epilogue(relu=relu).apply_(out), "transformer kernel", ran)
+    return fused(Epilogue(relu=relu).apply_(out), "transformer kernel", ran, is_narrowed=True)
 
 
 def _is_gate(module: Any, dtype: torch.dtype, outputs: int) -> bool:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch_geometric.nn import NNConv
 
 from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.nested import mapped
+from scv_torch.nn.paths.common import run_path
 from scv_torch.nn.paths.table import PATHS
 from scv_torch.nn.state import State
 from scv_torch.nn.verify.proof import difference, noise, sample_of
@@ -35,7 +37,7 @@ def kind_of(value: Any) -> Any:
 
 
 def try_against_pyg(cls: Any, settings: dict[str, Any], call: Any) -> str | None:
-    positional, keywords, *layout = call
+    positional, keywords, types, *layout = call
     path, base = PATHS[cls._scv_path_base], cls._scv_path_base
     kinds = _named(path, cls._scv_original.forward, positional, dict(keywords))
     if isinstance(kinds, str):
@@ -58,13 +60,35 @@ def try_against_pyg(cls: Any, settings: dict[str, Any], call: Any) -> str | None
         # A layer that caches its graph has to ignore the second one.
         for edges in [_EDGES, _EDGES[::-1]][: 1 + bool(settings.get("cached"))]:
             arguments, features = _arguments(case, edges)
-            out, ran = path(ours, **arguments)
+            out, ran, _ = path(ours, **arguments)
             if out is None:
                 return ran.reason
             leaves = [*features, *theirs.parameters()]
             if reason := difference(out, theirs.forward(**arguments), leaves, base.__name__):
                 return reason
+        if types and (reason := _other_type(cls, _sample(base, settings, *layout), case, types)):
+            return reason
     return None
+
+
+def _other_type(cls: Any, sample: Any, kinds: dict[str, Any], types: tuple[Any, ...]) -> str | None:
+    """Under autocast. `types` has its own, and then those of the features."""
+    (narrow, *of_features), sample = types, sample.float()
+    ours, theirs = _recast(sample, cls), _recast(sample, cls._scv_original)
+    ours._scv = State()
+    arguments = mapped(Tensor, lambda x: _cast(x, torch.float32), _arguments(kinds, _EDGES)[0])
+    wanted = iter(of_features)
+    arguments["x"] = mapped(Tensor, lambda x: _cast(x, next(wanted)), arguments["x"])
+    with torch.autocast("cpu", narrow):
+        out, ran, _ = run_path(PATHS[cls._scv_path_base], ours, **arguments)
+        expected = theirs.forward(**arguments).dtype
+    if out is None:
+        return ran.reason
+    return None if out.dtype is expected else f"under autocast its result is {expected}"
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(dtype) if tensor.is_floating_point() else tensor
 
 
 def _named(

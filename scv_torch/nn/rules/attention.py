@@ -12,6 +12,7 @@ from scv_torch.nn.call import note
 from scv_torch.nn.record import Route, Way
 from scv_torch.nn.table import rule
 from scv_torch.ops import dropout, limits, observe
+from scv_torch.ops.autocast import narrow_type
 from scv_torch.ops.dispatch import obstacle
 
 # Calls a function that torch has in Python without reporting it again. Older releases lack it.
@@ -44,7 +45,7 @@ def _with_dropout(
     """With dropout, torch has no fused kernel for the CPU, and takes these same steps."""
     if type(dropout_p) is not float or not 0 < dropout_p < 1 or is_causal or observe.observers:
         return None
-    if obstacle(query, key, value, attn_mask) or not route.is_unobserved():
+    if obstacle(query, key, value, attn_mask) or not route.is_unobserved() or narrow_type():
         return None
     if not _fit(query, key, value, attn_mask) or not dropout.draws_like_torch():
         return None

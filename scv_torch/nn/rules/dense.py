@@ -10,9 +10,10 @@ from torch import Tensor
 from scv_torch._compat import in_dispatch_mode
 from scv_torch.nn import route
 from scv_torch.nn.call import note
+from scv_torch.nn.nested import mapped
 from scv_torch.nn.record import Route, Way
 from scv_torch.nn.table import rule, spellings
-from scv_torch.ops import dropout, limits, observe
+from scv_torch.ops import autocast, dropout, limits, observe
 from scv_torch.ops.batch_norm import batch_norm
 from scv_torch.ops.dispatch import PLAIN_TYPES, obstacle
 from scv_torch.ops.epilogue import NO_EPILOGUE, Epilogue
@@ -37,11 +38,11 @@ def _is_plain(*tensors: Tensor | None) -> bool:
     return not obstacle(*tensors) and not in_dispatch_mode()
 
 
-def _are_floats(*tensors: Tensor | None) -> bool:
+def _are_floats(*tensors: Tensor | None, also: torch.dtype | None = None) -> bool:
     """Whether kernels that save other tensors than torch's can take these."""
     if obstacle(*tensors) or not route.is_unobserved():
         return False
-    return all(each is None or each.dtype == torch.float32 for each in tensors)
+    return all(each is None or each.dtype in (torch.float32, also) for each in tensors)
 
 
 @_dense_rule(F.linear)
@@ -80,16 +81,24 @@ def _is_as_linear(x: Tensor) -> bool:
 
 
 def _product(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tensor | None:
-    (outputs, inputs), bias = weight.shape, epilogue.bias
-    if x.size(-1) != inputs or not _are_floats(x, weight, bias, epilogue.addend):
+    (outputs, inputs), narrow = weight.shape, autocast.narrow_type()
+    given = x, weight, epilogue.addend, epilogue.bias
+    if x.size(-1) != inputs or not _are_floats(*given, also=narrow):
         return None
-    if (bias is not None and bias.shape != (outputs,)) or not is_native(x, outputs):
+    if epilogue.bias is not None and epilogue.bias.shape != (outputs,):
         return None
     rows = x.flatten(0, -2)
-    if not route.takes_dense_product(rows, outputs):
+    if narrow is None:
+        if not is_native(x, outputs) or not route.takes_dense_product(rows, outputs):
+            return None
+        out = linear(rows, weight, epilogue)
+    elif route.takes_narrowed_product(rows, narrow):
+        rows, weight, addend, bias = mapped(Tensor, autocast.widened, (rows, *given[1:]))
+        with autocast.suspended():
+            out = linear(rows, weight, Epilogue(addend, None, bias)).to(narrow)
+    else:
         return None
-    out = _ran("linear", linear(rows, weight, epilogue))
-    return out if x.dim() == 2 else out.unflatten(0, x.shape[:-1])
+    return _ran("linear", out if x.dim() == 2 else out.unflatten(0, x.shape[:-1]))
 
 
 @_dense_rule(F.dropout)

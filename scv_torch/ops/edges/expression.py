@@ -108,7 +108,7 @@ def code_of(
     """The steps that the results need, each once, with each expression rewritten first."""
     numbers: dict[Step, int] = {}
     seen: dict[Expression, int] = {}
-    waiting: list[tuple[Expression, Expression | None]] = [(each, None) for each in results][::-1]
+    waiting: list[tuple[Expression, Expression | None]] = [(x, None) for x in results[::-1]]
     while waiting:
         given, node = waiting.pop()
         if node is not None:  # Its arguments have their numbers by now.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from scv_torch._compat import is_batched
 from scv_torch._native import empty
-from scv_torch.ops import reference
+from scv_torch.ops import autocast, reference
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges import kernel, programs
 from scv_torch.ops.edges.expression import Code
@@ -54,6 +54,7 @@ class _OverEdges(torch.autograd.Function):
         return out
 
     @staticmethod
+    @autocast.in_backward
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         if gradient is None:
             return (None,) * len(ctx.needs_input_grad)

@@ -17,7 +17,7 @@ from scv_torch.ops.edges.compiler.lowering import Memory, lowered
 from scv_torch.ops.edges.compiler.machine import MachineCode, Target, current_target, obstacle
 from scv_torch.ops.edges.compiler.rows import Layout
 from scv_torch.ops.edges.compiler.schedule import scheduled
-from scv_torch.ops.edges.compiler.walks import Schedule, Walks
+from scv_torch.ops.edges.compiler.walks import EDGES_IN_A_ROUND, Schedule, Walks
 from scv_torch.ops.edges.steps import Program
 
 __all__ = ["Kernel", "compiled", "current_target", "obstacle"]
@@ -35,7 +35,7 @@ class Kernel(NamedTuple):
 def compiled(program: Program, dtype: torch.dtype, is_tall: bool, target: Target) -> Kernel:
     """No size of a graph goes into the code. `is_tall` is for a layout of any height above one."""
     arrays, *writes = lowered(program, torch.finfo(dtype).min)
-    (start,), edge, (finish,) = map(scheduled, writes)
+    (start,), edge, (finish,) = map(scheduled, writes, (False, True, False))
     module = Module("float" if dtype == torch.float32 else "double")
     layout = Layout(arrays, edge, [start, finish])
     walks = Walks(module, target, layout, Schedule(start, edge, finish))
@@ -52,4 +52,6 @@ def compiled(program: Program, dtype: torch.dtype, is_tall: bool, target: Target
     ]
     shapes = [(each.side, each.is_output, each.rows, each.width) for each in arrays]
     sizes = dtype.itemsize, layout.shared, layout.record
+    if program.takes_strips:  # The code makes its own blocks.
+        sizes = dtype.itemsize, layout.shared + EDGES_IN_A_ROUND * layout.record, 0
     return Kernel(core.EdgeKernel(code.addresses, shapes, products, *sizes), arrays, code)

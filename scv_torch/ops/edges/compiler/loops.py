@@ -28,7 +28,8 @@ class Offset(NamedTuple):
 class Rows(Protocol):
     """The rows that belong to the edge at hand."""
 
-    function: Function
+    @property
+    def function(self) -> Function: ...
 
     def load(self, place: Place, at: Offset, lanes: int) -> Vector: ...
 
@@ -171,8 +172,8 @@ def _emit_move(move: Move, rows: Rows, lanes: int) -> None:
                 rows.store(move.to, here, rows.load(move.source, there, count))
 
     if len(firsts) * math.ceil(length / lanes) <= limits[0]:
-        for at, first in enumerate(firsts):
-            block(Offset(first), Offset(at * length))
+        for place, first in enumerate(firsts):
+            block(Offset(first), Offset(place * length))
         return
     table = function.module.table(firsts)
     with function.loop(0, len(firsts)) as number:

@@ -76,7 +76,8 @@ def lowered(program: Program, lowest: float) -> Lowered:
 class _Lowering:
     def __init__(self, program: Program, lowest: float) -> None:
         self.result, self._lowest = Lowered([], [], [], []), lowest
-        self._program, values = program, []
+        self._program = program
+        values: list[Expression] = []
         for step in program.steps:
             args = [values[arg] for arg in step.args]
             values.append(self._output(step, *args) if step.is_output else self._value(step, args))

@@ -1,6 +1,7 @@
 """Where generated code finds the rows of an edge: in memory, or held in registers."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from scv_torch.ops.edges.compiler.ir import Function, Integer, Lines, Module, Variable, Vector
@@ -65,21 +66,22 @@ class Entry(Function):
         return data if memory.side == "fixed" else self.past(data, self.times(index, stride))
 
 
+class Held(NamedTuple):
+    address: str
+    variable: Variable
+    vector: Vector
+
+
 class Registers:
     """Keeps vectors of some rows in registers while a loop runs that does not change their index.
     It loads each at the mark `before`, up to the `room` that its row has been given."""
 
-    class _Held(NamedTuple):
-        address: str
-        variable: Variable
-        vector: Vector
-
     def __init__(self, function: Entry, index: Integer, room: dict[Memory, int]) -> None:
         self._function, self._index, self._room = function, index, dict(room)
         self._before = function.mark()
-        self._held: dict[tuple[Memory, int, int], Registers._Held] = {}
+        self._held: dict[tuple[Memory, int, int], Held] = {}
 
-    def held(self, memory: Memory, first: int, lanes: int) -> "Registers._Held | None":
+    def held(self, memory: Memory, first: int, lanes: int) -> Held | None:
         key, function = (memory, first, lanes), self._function
         if key not in self._held and self._room.get(memory, 0) > 0:
             self._room[memory] -= 1
@@ -87,9 +89,7 @@ class Registers:
                 row = function.row(memory, self._index)
                 address = function.past(row, first, function.module.real)
                 vector = function.load(address, lanes)
-                self._held[key] = self._Held(
-                    address, function.variable(vector.type, vector.name), vector
-                )
+                self._held[key] = Held(address, function.variable(vector.type, vector.name), vector)
         return self._held.get(key)
 
     def write_back(self) -> None:
@@ -102,7 +102,7 @@ class EdgeRows:
     """Those of the edge that has these indices on each side."""
 
     def __init__(
-        self, function: Entry, indices: dict[str, Integer], registers: Registers | None = None
+        self, function: Entry, indices: Mapping[str, Integer], registers: Registers | None = None
     ) -> None:
         self.function, self._indices, self._registers = function, indices, registers
         self._start: Lines = function.mark()  # Which comes before any of the edge's loops.
@@ -119,7 +119,7 @@ class EdgeRows:
         else:
             self.function.store(self._address(place, at), vector)
 
-    def _held(self, place: Place, at: Offset, lanes: int) -> "Registers._Held | None":
+    def _held(self, place: Place, at: Offset, lanes: int) -> Held | None:
         if self._registers is None or at.counted != 0:
             return None
         return self._registers.held(place.memory, place.offset + at.fixed, lanes)

@@ -70,14 +70,17 @@ Stage = Loop | Move
 
 
 class Segment(NamedTuple):
-    """Stages that take one edge after another, and the products that follow them."""
+    """Stages that take one edge after another, and the products that follow them. A block of edges
+    goes through each segment in turn."""
 
     stages: list[Stage]
     products: list[Product]
 
 
-def scheduled(writes: list[Write]) -> list[Segment]:
-    return _Scheduler(writes).segments()
+def scheduled(writes: list[Write], overlaps: bool) -> list[Segment]:
+    """With `overlaps`, each level after a fold begins a segment. The CPU can then work on several
+    edges at once, where all the stages of one make too long a chain for that."""
+    return _Scheduler(writes).segments(overlaps)
 
 
 class _Term(NamedTuple):
@@ -108,14 +111,22 @@ class _Scheduler:
             product = Product("outer", memory, first.value.setting, second.value.setting)
             self._stages.append((last, product))
 
-    def segments(self) -> list[Segment]:
-        segments, computed_in = [Segment([], [])], {}
-        for _, stage in sorted(self._stages, key=lambda at: (at[0], isinstance(at[1], Product))):
+    def segments(self, overlaps: bool) -> list[Segment]:
+        segments = [Segment([], [])]
+        computed_in: dict[Expression, tuple[Loop, Place | None]] = {}
+        previous, waits = 0, False
+        for level, stage in sorted(
+            self._stages, key=lambda at: (at[0], isinstance(at[1], Product))
+        ):
             if isinstance(stage, Product):
                 segments[-1].products.append(stage)
                 continue
-            if segments[-1].products:
+            if segments[-1].products or (waits and level > previous):
                 segments.append(Segment([], []))
+            previous, waits = (
+                level,
+                overlaps and (waits or isinstance(stage, Loop) and bool(stage.folds)),
+            )
             segments[-1].stages.append(stage)
             if isinstance(stage, Loop):
                 self._share(stage, computed_in)
