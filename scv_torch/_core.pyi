@@ -80,6 +80,8 @@ class Side(enum.Enum):
     row = 1
     col = 2
 
+def hash_pieces(function: int, data: int, size: int, piece: int, threads: int, /) -> bytes: ...
+
 class EdgeWalk:
     nbytes: int
     def __init__(self, edges: EdgeList, sorted_by: Side, threads: int, /) -> None: ...

@@ -1,4 +1,4 @@
-// gradient^T @ x: each thread sums the transpose over its share of the rows, and the shares are
+// gradient^T @ x: each task sums the transpose over its share of the rows, and the shares are
 // added. Where the rows are few, the threads share out x's columns instead.
 #pragma once
 
@@ -10,7 +10,7 @@ namespace scv::SCV_ISA {
 class WeightGradientKernel {
   // A non-zero loads and stores a row of sums, which the dense product keeps in registers.
   static constexpr double kSparseBelow = 0.15;
-  static constexpr int64_t kBlockRows = 96, kBand = 256, kLine = 64 / sizeof(float);
+  static constexpr int64_t kBlockRows = 96, kLongPart = 2048, kBand = 256, kLine = 64 / sizeof(float);
 
  public:
   WeightGradientKernel(const Dense& x, const Dense& gradient)
@@ -22,7 +22,9 @@ class WeightGradientKernel {
         gradient_(gradient) {}
 
   void run(const Dense& out, int threads) const {
-    const int64_t parts = smaller(threads, rows_ / (4 * kBlockRows) + 1);
+    // Several parts for each thread let one that is held up be helped, if their sums cost little.
+    const int64_t each = threads == 1 ? 1 : smaller(rows_ / (kLongPart * threads) + 1, 4);
+    const int64_t parts = smaller(threads * each, rows_ / (4 * kBlockRows) + 1);
     // Spare rows let the last tile of inputs be whole.
     const int64_t part_size = (inputs_ + kTileRows) * width_;
     Scratch sums(parts * part_size * sizeof(float));

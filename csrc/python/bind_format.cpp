@@ -59,9 +59,27 @@ nb::class_<Layout> bind_layout(nb::module_& module, const char* name) {
           ReleaseGil());
 }
 
+// The hashes of equal pieces of some memory, one after another, by a function like XXH3_128bits.
+nb::bytes hash_pieces(uintptr_t function, uintptr_t data, int64_t size, int64_t piece, int threads) {
+  struct Hash {
+    uint64_t low, high;
+  };
+  require(function && data && size > 0 && piece > 0, "the memory to hash", "is empty");
+  std::vector<Hash> hashes((size - 1) / piece + 1);
+  {
+    const nb::gil_scoped_release release;
+    parallel_ranges(size, piece, checked(threads), [&](int64_t begin, int64_t end) {
+      hashes[begin / piece] = reinterpret_cast<Hash (*)(const void*, size_t)>(function)(
+          reinterpret_cast<const char*>(data) + begin, end - begin);
+    });
+  }
+  return nb::bytes(hashes.data(), hashes.size() * sizeof(Hash));
+}
+
 }  // namespace
 
 void bind_format(nb::module_& module) {
+  module.def("hash_pieces", hash_pieces);
   auto edges = nb::class_<EdgeList>(module, "EdgeList")
                    .def_prop_ro("rows", [](const EdgeList& self) { return self.shape.rows; })
                    .def_prop_ro("cols", [](const EdgeList& self) { return self.shape.cols; })

@@ -4,20 +4,17 @@ Addresses are reused and version counters miss writes through `.numpy()` and `.d
 is a 128-bit hash of every index and weight.
 """
 
-import ctypes
-import sys
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import torch
-import xxhash
 from torch import Tensor
 
 from scv_torch._compat import version_of
-from scv_torch._native import is_readable, readable_copy
 from scv_torch.storage.checks import checked_lengths, checked_size
+from scv_torch.storage.fingerprint import fingerprint
 from scv_torch.storage.foreign import Stored
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
@@ -28,8 +25,6 @@ from scv_torch.storage.weights import FixedWeights
 _NEW_BYTES, _RETURNING_BYTES = 1 << 20, 256 << 20
 # How many dropped graphs it recognises. A longer cycle is taken for a stream of mini-batches.
 _REMEMBERED = 256
-# ctypes would make a new class for each length, which takes longer than hashing a small graph.
-_ANY_BYTES = ctypes.c_char * sys.maxsize
 
 # Every matrix that some cache holds, so that layers and models share their conversions.
 _alive: weakref.WeakValueDictionary[Hashable, Matrix] = weakref.WeakValueDictionary()
@@ -52,15 +47,6 @@ class SpelledOut(NamedTuple):
             matches = shape == (pattern.cols, pattern.rows)
             return self.matrix.unweighted().transposed() if matches else None
         return None
-
-
-def fingerprint(tensor: Tensor) -> Hashable:
-    tensor = tensor.contiguous() if is_readable(tensor) else readable_copy(tensor)
-    if tensor.numel() == 0:
-        return tensor.dtype, b""
-    # Not .numpy(), which would leave the caller's tensor unable to resize.
-    memory = memoryview(_ANY_BYTES.from_address(tensor.data_ptr()))[: tensor.nbytes]
-    return tensor.dtype, xxhash.xxh3_128_digest(memory)
 
 
 class _Entry(NamedTuple):

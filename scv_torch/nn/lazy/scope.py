@@ -88,7 +88,7 @@ class Scope:
 
     def nodes_of(self, index: Tensor) -> int:
         """How many nodes it has gathered from, or zero."""
-        ends = (end for end in self._ends.values() if torch.equal(end.index.tensor, index))
+        ends = (end for end in self._ends.values() if _are_equal(end.index.tensor, index))
         return max((end.nodes for end in ends), default=0)
 
     def end(self, index: Tensor, nodes: int) -> End:
@@ -98,7 +98,7 @@ class Scope:
             return known
         # PyG spells out the ends of a sparse adj_t anew wherever it needs one.
         for known in self._ends.values():
-            if known.nodes == nodes and torch.equal(known.index.tensor, index):
+            if known.nodes == nodes and _are_equal(known.index.tensor, index):
                 return known
         known = self._ends[key] = End(self.borrow(index), nodes, key[0] == self._target)
         return known
@@ -237,6 +237,11 @@ def _compiled(expression: Expression, row: End | None) -> tuple[Code, list[Loan]
 
 def _ends_in(nodes: Iterable[Expression]) -> list[End]:
     return list(dict.fromkeys(node.setting.end for node in nodes if node.op == "gather"))
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    """torch reads all of both, although two ends of the edges differ at once."""
+    return torch.equal(first[:64], second[:64]) and torch.equal(first, second)
 
 
 def _identity(index: Tensor) -> tuple[Any, ...]:

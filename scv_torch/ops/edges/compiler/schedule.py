@@ -125,7 +125,7 @@ class _Scheduler:
                 segments.append(Segment([], []))
             previous, waits = (
                 level,
-                overlaps and (waits or isinstance(stage, Loop) and bool(stage.folds)),
+                overlaps and (waits or (isinstance(stage, Loop) and bool(stage.folds))),
             )
             segments[-1].stages.append(stage)
             if isinstance(stage, Loop):
