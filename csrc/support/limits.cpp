@@ -29,7 +29,7 @@ Setting settings[] = {
     // The page table of a larger result comes from memory too.
     {"page_table_bytes", 256 << 20},
     // The values of a block of edges, of which a product needs many to pay for its weights.
-    {"edge_block_bytes", l2 / 4},
+    {"edge_block_bytes", l2 / 2},
     // The edges x features for which one more thread pays in a direct sum.
     {"direct_work", 1 << 15},
     // Items per task for loops that spend a few cycles on each.

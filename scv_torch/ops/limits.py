@@ -61,7 +61,7 @@ WATCHED_WEIGHTS = 1 << 10
 # much as a pass.
 BORROWED_NUMBERS = 1 << 18
 # With this many inputs, a linear map on the edges takes longer to compute again than to keep.
-# In training, where the gradient would compute it again, it runs as one dense product.
+# In training, the forward pass therefore keeps it for the gradient.
 KEPT_INPUTS = 72
 # Fewer inputs are mapped on the edges as quickly as on the nodes.
 MOVED_INPUTS = 8

@@ -16,6 +16,7 @@ from torch_geometric.nn import (
     GCNConv,
     GINConv,
     MessagePassing,
+    ResGatedGraphConv,
     RGCNConv,
     SAGEConv,
     SimpleConv,
@@ -96,7 +97,7 @@ class Mixed(torch.nn.Module):
 
 BUILDERS = {name: lambda kind=kind: kind(24, 32, 2, 8) for name, kind in MODELS.items()} | {
     "mixed": Mixed,
-    "transformer": lambda: TransformerConv(24, 4, heads=2),
+    "gated": lambda: ResGatedGraphConv(24, 8),
     "edge": lambda: EdgeConv(torch.nn.Linear(48, 6)),
 }
 

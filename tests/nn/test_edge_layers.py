@@ -1,6 +1,9 @@
 """Layers that compute on every edge, in the settings that scripts put them in."""
 
+import functools
 import gc
+import pickle
+import re
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +14,7 @@ from helpers import (
     assert_fused,
     assert_same,
     assert_same_inference,
+    clustered_edges,
     random_edges,
     twins,
     ways_of,
@@ -28,9 +32,14 @@ from torch_geometric.nn import (
     PNAConv,
     TransformerConv,
 )
+from torch_geometric.nn.aggr import SoftmaxAggregation
+from torch_geometric.utils import scatter
 
+import scv_torch
 from scv_torch import SCVTensor
 from scv_torch.nn.record import Way
+from scv_torch.ops.edges import compiler, kernel
+from scv_torch.ops.edges.compiler import machine
 
 pytestmark = pytest.mark.any_size
 
@@ -201,16 +210,92 @@ def test_a_steps_tensors_are_freed_without_the_collector(make, call):
         gc.enable()
 
 
+class MeshBlock(Own):
+    """As in MeshGraphNets, where the messages are also the edges' new state."""
+
+    def aggregate(self, messages, index):
+        return torch.cat([scatter(messages, index, 0, 997), messages])
+
+
+@pytest.mark.parametrize("aggr", ["sum", "max", "state"])
 @pytest.mark.parametrize("is_trained", [False, True])
-def test_wide_maps_on_the_edges_are_dense_products_in_training(is_trained):
-    network = torch.nn.Sequential(
-        torch.nn.Linear(3 * 73, 79), torch.nn.Tanh(), torch.nn.Linear(79, 75)
+def test_a_wide_network_on_the_edges(is_trained, aggr, monkeypatch):
+    """Its gradient computes no linear map of the forward pass again."""
+    network = Sequential(
+        Linear(3 * 73, 79), torch.nn.Tanh(), Linear(79, 75), torch.nn.LayerNorm(75)
     )
-    layer = Own(lambda layer, *parts: layer.lin(torch.cat(parts, 1)))
+    kind = MeshBlock if aggr == "state" else functools.partial(Own, aggr=aggr)
+    layer = kind(lambda layer, *parts: layer.lin(torch.cat(parts, 1)))
     layer.lin = network.requires_grad_(is_trained)
-    plain, converted = twins(layer)
-    x, attr = torch.randn(997, 73, requires_grad=True), torch.randn(12007, 73, requires_grad=True)
+    plain, converted = twins(layer.double())
+    x, attr = (torch.randn(rows, 73).double().requires_grad_() for rows in (997, 12007))
     given = x, random_edges(997, 12007), attr
-    assert_same(plain, converted, *given)
+    assert_same(plain, converted, *given, tolerance=1e-9)
+    out, texts, run = converted(*given), [], kernel.run
+    assert (Way.IN_FULL in ways_of(converted)) == (aggr == "state")
+    monkeypatch.setattr(kernel, "run", lambda *args: texts.append(args[1]) or run(*args))
+    out.sum().backward()
+    assert '"linear_back"' in "".join(texts) and '"linear"' not in "".join(texts)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"t": 0.3}, {"learn": True, "channels": 24}, {"t": 2.0, "semi_grad": True}]
+)
+def test_a_softmax_aggregation_takes_one_pass(options, monkeypatch):
+    plain, converted = twins(GENConv(24, 24, aggr=SoftmaxAggregation(**options), edge_dim=5))
+    x, attr = torch.randn(N, 24, requires_grad=True), torch.randn(E, 5, requires_grad=True)
+    given = x, random_edges(N, E, N - 3), attr
+    assert_same(plain.eval(), converted.eval(), *given)
+    assert_same(plain, pickle.loads(pickle.dumps(converted)), *given)
+    texts, run = [], kernel.run
+    monkeypatch.setattr(kernel, "run", lambda *args: texts.append(args[1]) or run(*args))
     converted(*given)
-    assert (Way.IN_FULL in ways_of(converted)) == is_trained
+    assert len(texts) == 1 and "attend_to_row" in texts[0]
+    assert_close(torch.jit.script(converted)(*given), plain(*given))
+    assert type(scv_torch.from_scv(converted).aggr_module) is SoftmaxAggregation
+
+
+ON_STRIPS = {
+    "own": lambda: Own(lambda _, x_i, x_j, attr: (x_j - x_i).relu()),
+    "gatv2": lambda: GATv2Conv(C, 4, heads=4),
+    "transformer": lambda: TransformerConv(C, 4, heads=4, beta=True),
+}
+
+
+@pytest.mark.any_size(False)
+@pytest.mark.parametrize("name", ON_STRIPS)
+def test_rows_that_share_columns_are_walked_together(name):
+    plain, converted = twins(ON_STRIPS[name]())
+    edge_index = clustered_edges()
+    given = torch.randn(1500, C, requires_grad=True), edge_index
+    given += (torch.randn(edge_index.size(1), 1),) * (name == "own")
+    assert_same(plain, converted, *given, tolerance=1e-3)
+    assert re.search("on SCV-Z, height [234]", scv_torch.summary(converted))
+
+
+@pytest.mark.parametrize("use_reentrant", [False, True])
+@pytest.mark.parametrize("kind", [GATv2Conv, TransformerConv])
+def test_attention_with_dropout_in_a_checkpoint(kind, use_reentrant):
+    plain, converted = twins(kind(C, 5, heads=3, dropout=0.4))
+    x, edge_index, gradients = torch.randn(N, C, requires_grad=True), random_edges(N, E), []
+    for layer in (plain, converted):
+        torch.manual_seed(1)
+        checkpoint(layer, x, edge_index, use_reentrant=use_reentrant).relu_().sum().backward()
+        gradients.append(x.grad)
+        x.grad = None
+    assert_close(*gradients, 1e-4)
+    assert ways_of(converted) == {Way.PATH}
+
+
+@pytest.mark.parametrize("name", ON_STRIPS)
+def test_where_no_code_can_be_generated_the_layer_takes_pygs_path(name, monkeypatch):
+    def refuse():
+        raise OSError("no executable memory")
+
+    monkeypatch.setattr(machine, "_llvm", refuse)
+    monkeypatch.setattr(compiler, "obstacle", machine.obstacle.__wrapped__)
+    plain, converted = twins(ON_STRIPS[name]())
+    given = torch.randn(N, C, requires_grad=True), random_edges(N, E)
+    assert_same(plain, converted, *given, *[torch.randn(E, 1)] * (name == "own"))
+    assert "cannot be generated here (no executable memory)" in scv_torch.summary(converted)
+    assert not ways_of(converted) & {Way.PATH, Way.PROGRAM}

@@ -88,3 +88,11 @@ def test_repeated_normalisation_takes_work_in_proportion(monkeypatch):
 
     monkeypatch.setattr(passes, "over_edges", counted)
     assert 0 < work(12) < 2.6 * work(6)
+
+
+def test_a_mapped_difference_is_exactly_zero_on_a_self_loop():
+    """A ReLU or an extreme would otherwise give its gradient by the sign of a rounding."""
+    layer = Own(lambda self, x_i, x_j, attr: (x_j - x_i.detach()) @ self.lin.weight).double().to_scv()
+    x, edge_index, attr = arguments()
+    assert not layer(x, edge_index[:1].repeat(2, 1), attr).any()
+    assert is_fused(layer)

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn import Linear, Module, ReLU, Sequential, Tanh
 
 import scv_torch
-from scv_torch.ops import limits
 
 
 class Case(NamedTuple):
@@ -98,14 +97,7 @@ def check(case: Case) -> None:
         torch.manual_seed(case.seed)
         out = layer(*arguments)
         ran = scv_torch.summary(layer).splitlines()[-1]
-        # In training, a wide map on the edges is meant to run as one dense product. The first map
-        # stays on the edges only if they are fewer than the nodes.
-        stays = case.option or (case.edges < case.nodes and 2 * case.inputs >= limits.KEPT_INPUTS)
-        is_dense = case.kind == "edge" and stays and case.outputs >= limits.KEPT_INPUTS
-        if layer is converted and is_dense and torch.is_grad_enabled():
-            assert "in full" in ran and "linear" in ran, f"not a dense product: {ran}"
-        elif layer is converted:
-            assert "fused" in ran and "scatter" not in ran, f"not fused: {ran}"
+        assert layer is plain or ("fused" in ran and "scatter" not in ran), f"not fused: {ran}"
         return out
 
     found, expected = call(converted), call(plain)

@@ -11,7 +11,7 @@ from torch import Tensor
 from scv_torch.nn.lazy.message import LazyMessage, lazy, open_recipe, rule
 from scv_torch.nn.lazy.operands import term
 from scv_torch.nn.lazy.recipe import Form, Needs, Recipe, Unsupported, require
-from scv_torch.nn.lazy.scope import End, Gathered, Scope
+from scv_torch.nn.lazy.scope import End, Gathered, Scope, is_kept_in_training
 from scv_torch.nn.nested import mapped
 from scv_torch.nn.table import spellings
 from scv_torch.ops import autocast, limits, observe
@@ -96,7 +96,6 @@ def _affine(
         if not (_moves(scope, part) and _can_map_every_node(part, own))
     }
     if len(on_edges) == len(terms) or not _saves_work(scope, expression, terms, on_edges):
-        require(not _is_dense_product(weight))
         terms = on_edges = {expression: weight}
     require(all(own.numel() <= limits.MOST_EDGE_WEIGHTS for own in on_edges.values()))
 
@@ -117,16 +116,13 @@ def _affine(
     return sum(parts[1:], parts[0])
 
 
-def _is_dense_product(weight: Tensor) -> bool:
-    """Whether it is too wide for a pass over the edges to compute again for the gradient."""
-    is_trained = weight.requires_grad and torch.is_grad_enabled()
-    return is_trained and min(weight.shape) >= limits.KEPT_INPUTS and not observe.observers
-
-
 def _on_edges(scope: Scope, expression: Expression, weight: Tensor) -> Expression:
-    if not _is_dense_product(weight):
+    """In training, a wide map's value is kept in any case. If its input is in memory too, one dense
+    product does the same work, and serves any number of passes."""
+    is_kept = is_kept_in_training(expression.width) and weight.requires_grad
+    if not (is_kept and expression.op == "at_edge" and len(weight) >= limits.KEPT_INPUTS):
         return Expression("linear", len(weight), (expression,), scope.take(weight))
-    mapped = linear(scope.value(expression, weight.dtype), weight.clone())
+    mapped = linear(expression.setting.kept().to(weight.dtype), weight.clone())
     return Expression("at_edge", len(weight), (), Loan(mapped, private=True))
 
 

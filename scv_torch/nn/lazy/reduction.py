@@ -63,8 +63,11 @@ def attended_by_torch(messages: Tensor, index: Tensor, rows: int) -> Tensor:
 
 def reduced_with_note(message: Any, index: Tensor, rows: int, reduce: str) -> Tensor:
     """The same for a rule, which leaves a bad index to the function that it stands for."""
+    scope, expression, *_ = open_recipe(message)
+    # Code that sums a network's result itself often returns it too, as the edges' new state.
+    require(not scope.has_network(expression))
     try:
-        out, ran = reduced(message, index, rows, reduce, open_recipe(message).scope.products)
+        out, ran = reduced(message, index, rows, reduce, scope.products)
     except IndexError as error:  # PyG adds its own advice to the error that torch raises.
         raise Unsupported from error
     note(ran)

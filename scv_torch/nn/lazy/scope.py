@@ -177,6 +177,11 @@ class Scope:
             each.passes >= limits.MOST_PASSES for each in self._nodes_of(expression) if each.args
         )
 
+    def has_network(self, expression: Expression) -> bool:
+        """Whether it has a linear map on the edges that training keeps."""
+        maps = (each for each in self._nodes_of(expression) if each.op == "linear")
+        return any(is_kept_in_training(each.args[0].width) for each in maps)
+
     def _is_spent(self, node: Expression) -> bool:
         """Whether it has been computed so often that it had better be kept."""
         if not node.args or node.op in ("detach", "pick", "join"):
@@ -209,6 +214,11 @@ class Scope:
         graph = self.products.graph(row.index.tensor, col.index.tensor, shape, with_handle=True)
         self._graphs[row, col] = graph
         return graph, row
+
+
+def is_kept_in_training(inputs: int) -> bool:
+    """Whether a linear map with so many inputs is now kept for its gradient."""
+    return inputs >= limits.KEPT_INPUTS and torch.is_grad_enabled() and not observe.observers
 
 
 def _by_torch(expression: Expression, edges: int, dtype: torch.dtype) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from scv_torch._compat import is_batched
 from scv_torch._native import empty
-from scv_torch.ops import autocast, reference
+from scv_torch.ops import autocast, limits, observe, reference
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.edges import kernel, programs
 from scv_torch.ops.edges.expression import Code
@@ -46,11 +46,19 @@ class _OverEdges(torch.autograd.Function):
     def forward(
         ctx: Any, graph: MatrixRef, code: Code, reduce: str | None, *inputs: Tensor
     ) -> Tensor:
-        ctx.settings = graph, code, reduce
+        wanted = tuple(ctx.needs_input_grad[3:])
+        # The accelerator that is recorded for computes everything again.
+        kept = (
+            ()
+            if observe.observers
+            else programs.worth_keeping(code, reduce, wanted, limits.KEPT_INPUTS)
+        )
+        ctx.settings = graph, code, reduce, kept
         ctx.set_materialize_grads(False)
-        program = programs.forward(code, reduce, reduce == "max")
-        out, *others = kernel.run(graph, program, [each.detach() for each in inputs])
-        ctx.save_for_backward(*inputs, *((out, *others) if others else ()))
+        program = programs.forward(code, reduce, reduce == "max", kept)
+        outputs = kernel.run(graph, program, [each.detach() for each in inputs])
+        out, *others = outputs[len(kept) :]
+        ctx.save_for_backward(*inputs, *(outputs if others else outputs[:-1]))
         return out
 
     @staticmethod
@@ -58,9 +66,10 @@ class _OverEdges(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         if gradient is None:
             return (None,) * len(ctx.needs_input_grad)
-        graph, code, reduce = ctx.settings
+        graph, code, reduce, kept = ctx.settings
         saved, wanted = ctx.saved_tensors, tuple(ctx.needs_input_grad[3:])
-        inputs, outputs = saved[: len(wanted)], saved[len(wanted) :]
+        inputs, given = saved[: len(wanted)], saved[: len(wanted) + len(kept)]
+        outputs = saved[len(given) :]
         if torch.is_grad_enabled() or obstacle(gradient) or is_batched(gradient):
             found = _gradients_by_torch(graph, code, reduce, inputs, wanted, gradient)
             return None, None, None, *found
@@ -74,8 +83,8 @@ class _OverEdges(torch.autograd.Function):
         # One pass needs a copy of the columns' gradient for each thread.
         one_pass = 2 * torch.get_num_threads() * graph.cols <= graph.nnz
         found = [None] * len(inputs)
-        for program, slots in programs.backward(code, reduce, wanted, one_pass):
-            parts = kernel.run(graph, program, [each.detach() for each in (*inputs, *results)])
+        for program, slots in programs.backward(code, reduce, wanted, one_pass, kept):
+            parts = kernel.run(graph, program, [each.detach() for each in (*given, *results)])
             for slot, part in zip(slots, parts, strict=True):
                 part = part.sum_to_size(inputs[slot].shape)
                 found[slot] = part if found[slot] is None else part.add_(found[slot])

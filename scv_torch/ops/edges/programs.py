@@ -1,7 +1,7 @@
 """Turns an expression into the programs that compute it and its gradients.
 
 A program travels as text, because that is what a torch.library operation can take. Its gradients
-recompute what they need of the expression, so nothing is kept per edge.
+recompute what they need of the expression, so nothing is kept per edge but wide linear maps.
 """
 
 import functools
@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from scv_torch.ops.edges import runs
-from scv_torch.ops.edges.expression import Code, Expression, code_of, expressions_of
+from scv_torch.ops.edges.expression import Code, Expression, code_of, expressions_of, in_order
 from scv_torch.ops.edges.operations import OPERATIONS, WITH_INPUT
 
 _RESULTS = {None: "store", "sum": "add_to_row", "max": "max_to_row"}
 _GRADIENTS = {"at_row": "add_to_row", "at_col": "add_to_col", "at_edge": "store"}
+
+
+Kept = tuple[int, ...]  # The numbers of some steps.
 
 
 class Backward(NamedTuple):
@@ -23,23 +26,41 @@ class Backward(NamedTuple):
 
 
 @functools.lru_cache(maxsize=512)
-def forward(code: Code, reduce: str | None, counts_ties: bool) -> str:
-    """Stores the last step's value for each edge, or reduces it over each row."""
-    value = expressions_of(code)[-1]
+def forward(code: Code, reduce: str | None, counts_ties: bool, kept: Kept = ()) -> str:
+    """Stores the value of each step that is `kept`. Then it stores the last step's value for each
+    edge, or reduces it over each row."""
+    nodes = expressions_of(code)
+    value = nodes[-1]
+    stores = [Expression("store", nodes[at].width, (nodes[at],)) for at in kept]
     if value.op == "attend":
-        return _text([Expression("attend_to_row", value.width, value.args)])
-    return _text([Expression(_RESULTS[reduce], value.width, (value,), float(counts_ties))])
+        return _text([*stores, Expression("attend_to_row", value.width, value.args)], {})
+    result = Expression(_RESULTS[reduce], value.width, (value,), float(counts_ties))
+    return _text([*stores, result], {})
+
+
+@functools.lru_cache(maxsize=512)
+def worth_keeping(code: Code, reduce: str | None, wanted: tuple[bool, ...], inputs: int) -> Kept:
+    """The linear maps with at least so many inputs whose values the gradients read."""
+    nodes = expressions_of(code)
+    wide = {x: at for at, x in enumerate(nodes) if x.op == "linear" and x.args[0].width >= inputs}
+    found = _gradients(nodes, _seeds(nodes[-1], reduce, 0)) if wide else ()
+    read = [(gradient, *node.args) for node, gradient in found if wanted[node.setting]]
+    return tuple(wide[x] for x in in_order([x for each in read for x in each], wide) if x in wide)
 
 
 @functools.lru_cache(maxsize=512)
 def backward(
-    code: Code, reduce: str | None, wanted: tuple[bool, ...], one_pass: bool
+    code: Code, reduce: str | None, wanted: tuple[bool, ...], one_pass: bool, kept: Kept = ()
 ) -> tuple[Backward, ...]:
-    """The passes that give the gradients of the wanted inputs. They take more inputs: the result's
-    gradient, and the forward pass's outputs. Without `one_pass`, none adds to both rows and
-    columns."""
+    """The passes that give the gradients of the wanted inputs. They take more inputs: the values
+    that were kept, the result's gradient, and the forward pass's other outputs. Without
+    `one_pass`, none adds to both rows and columns."""
     nodes = expressions_of(code)
-    seeds = _seeds(nodes[-1], reduce, len(wanted))
+    known = {
+        nodes[at]: Expression("at_edge", nodes[at].width, (), slot)
+        for slot, at in enumerate(kept, len(wanted))
+    }
+    seeds = _seeds(nodes[-1], reduce, len(wanted) + len(kept))
     found = [each for each in _gradients(nodes, seeds) if wanted[each[0].setting]]
 
     kinds = {node.op for node, _ in found}
@@ -56,7 +77,7 @@ def backward(
         apart = node.op == "at_col" and "at_row" in kinds and not one_pass
         outputs[apart].append((node.setting, output))
     return tuple(
-        Backward(_text([output for _, output in each]), tuple(slot for slot, _ in each))
+        Backward(_text([output for _, output in each], known), tuple(slot for slot, _ in each))
         for each in outputs
         if each
     )
@@ -103,14 +124,14 @@ def _gradients(
                     gradients[arg] = gradients[arg] + part if arg in gradients else part
 
 
-def _text(outputs: list[Expression]) -> str:
-    """The steps as steps.py reads them."""
+def _text(outputs: list[Expression], known: dict[Expression, Expression]) -> str:
+    """The steps as steps.py reads them, with a load for each value that is `known`."""
     numbered = [
         Expression(each.op, each.width, each.args, (slot, each.setting or 0.0))
         for slot, each in enumerate(outputs)
     ]
     steps = []
-    for op, width, args, setting in code_of(numbered, _past_detach):
+    for op, width, args, setting in code_of(numbered, functools.partial(_stand_in, known)):
         slot: Any = 0
         number: Any = 0.0
         chosen: Any = ()
@@ -126,7 +147,7 @@ def _text(outputs: list[Expression]) -> str:
     return json.dumps(steps, separators=(",", ":"))
 
 
-def _past_detach(node: Expression) -> Expression:
+def _stand_in(known: dict[Expression, Expression], node: Expression) -> Expression:
     while node.op == "detach":
         node = node.args[0]
-    return node
+    return known.get(node, node)
