@@ -35,6 +35,9 @@ RUNS = {
     "reductions": f"{SWEEP} reduce {DGL} --reduce mean max --budget 0.5 {REAL}",
     "scatter": "scatter --budget 0.5",
     "threads": "threads --graph photo computers ogbl-ddi arxiv star",
+    "messages": "messages --budget 4",
+    "autocast": "autocast --budget 3",
+    "scaling": "scaling --budget 5",
     "memory": "memory --graph arxiv",
     "edge-memory": "memory --graph computers --model gatv2 transformer gen",
 }

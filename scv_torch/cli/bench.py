@@ -13,6 +13,9 @@ suites:
   scatter     scatter_softmax, segment_csr and scatter_max, against torch-scatter if it is installed
   threads     two threads against one
   memory      peak memory of GCN and GAT, up to the size of Reddit
+  messages    compiled messages against our own GATConv and product, and the time to compile
+  autocast    a training step under bfloat16 autocast, against PyG's and our own in float32
+  scaling     a training step on two threads against one
 
 graphs:
   real, from --root:    cora citeseer pubmed photo computers ogbl-ddi
@@ -25,8 +28,8 @@ graphs:
                         GEXF, GML, DIMACS, SIF, .npy or .npz
 
 Every result is checked before it is timed. A whole suite takes a few minutes, and several times as
-long with --tuned. In kernels, conversion, sampling, scatter and threads, glibc recycles memory for
-all; default PyG has glibc's default.
+long with --tuned. In models, training, scripts, fresh and memory, default PyG has glibc's default;
+elsewhere glibc recycles memory for all.
 
 examples:
   scv-torch bench --graph arxiv
@@ -54,6 +57,9 @@ SUITES = (
     "scatter",
     "threads",
     "memory",
+    "messages",
+    "autocast",
+    "scaling",
 )
 
 

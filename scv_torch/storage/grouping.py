@@ -27,10 +27,6 @@ _FEW_NODES = 1 << 15
 # Meshes, crawls and batches of graphs are numbered better than any order that is found. Such an
 # order's gain is below this; in a tie it still wins, because it makes fuller vectors.
 _LEAST_GAIN = 0.9
-# With this many nodes, features of the usual widths take a gigabyte, and every row that is read or
-# written out of order waits for the page table. At height 1, only a clear gain makes up for that,
-# and faint communities do not give one.
-_VAST_NODES, _LEAST_GAIN_IF_VAST = 1 << 21, 2.0
 # With fewer nodes, features of the usual widths stay near the core in any order. With more than
 # the second number, they come from memory, and even a graph of low degree gains from an order.
 _FEWEST_TO_REORDER = core.cache_bytes(2) // 256
@@ -71,14 +67,11 @@ class Grouping:
         if not self._possible or self._cols < fewest:
             return False
         related, chance = self._sampled(rows)
-        if self._cols >= _VAST_NODES and related < _LEAST_SHARING:
-            return False
         return related > _LEAST_LEAD * chance
 
     def gains_from_an_order(self, rows: SortedRows) -> bool:
         """Whether to reorder the rows even at height 1."""
-        least = _LEAST_GAIN if self._cols < _VAST_NODES else _LEAST_GAIN_IF_VAST
-        return self.has_communities(rows) and self._gain_of_order(rows) >= least
+        return self.has_communities(rows) and self._gain_of_order(rows) >= _LEAST_GAIN
 
     def order(self, rows: SortedRows, height: int) -> core.RowOrder:
         """An order in which each `height` consecutive rows are a group."""

@@ -201,3 +201,19 @@ def test_memory_compares_gat_and_scales_the_edges(monkeypatch):
     assert [case.model for case in cases] == ["GCN", "GAT", "GAT", "GCN", "GAT"]
     assert [case.facts["PyG / scv-torch, without imports"] for case in cases[1:3]] == [4, 4]
     assert [case.facts["growth, without imports"] for case in cases[3:]] == [10, 10]
+
+
+@pytest.mark.any_size
+def test_messages_are_raced_against_our_own_kernels():
+    attention, message = run("messages")
+    assert list(attention.speedups) == ["GATv2Conv vs GATConv", "TransformerConv vs GATConv"]
+    assert list(message.speedups) == ["vs adj @ x", "vs PyG"]
+    assert attention.facts["ms to compile GATv2Conv"] > 0 < message.facts["ms to compile"]
+
+
+@pytest.mark.any_size
+@pytest.mark.parametrize(
+    ("name", "headings"), [("autocast", ["vs PyG", "vs float32"]), ("scaling", ["2 threads vs 1"])]
+)
+def test_training_under_another_setting(name, headings):
+    assert [list(case.speedups) for case in run(name, model=["gcn", "sage"])] == [headings] * 2

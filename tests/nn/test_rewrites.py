@@ -6,6 +6,7 @@ import pytest
 import torch
 from own_layers import NODES, Own, arguments, assert_alike, is_fused
 
+from scv_torch import summary
 from scv_torch.ops.edges import passes
 
 
@@ -92,7 +93,9 @@ def test_repeated_normalisation_takes_work_in_proportion(monkeypatch):
 
 def test_a_mapped_difference_is_exactly_zero_on_a_self_loop():
     """A ReLU or an extreme would otherwise give its gradient by the sign of a rounding."""
-    layer = Own(lambda self, x_i, x_j, attr: (x_j - x_i.detach()) @ self.lin.weight).double().to_scv()
+    layer = (
+        Own(lambda self, x_i, x_j, attr: (x_j - x_i.detach()) @ self.lin.weight).double().to_scv()
+    )
     x, edge_index, attr = arguments()
     assert not layer(x, edge_index[:1].repeat(2, 1), attr).any()
-    assert is_fused(layer)
+    assert is_fused(summary(layer))

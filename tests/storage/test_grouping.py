@@ -97,26 +97,20 @@ def shuffled_lattice(side):
 
 
 @pytest.mark.parametrize(
-    ("make", "is_searched", "is_reordered"),
+    "make",
     [
-        (lambda: community_graph(100_000, 1_500_000, 40).edge_index, False, False),
-        (lambda: shuffled_lattice(300), True, False),
-        (lambda: torch.randperm(200 * 200)[grid(200)], True, True),
+        lambda: community_graph(100_000, 1_500_000, 40).edge_index,
+        lambda: shuffled_lattice(300),
+        lambda: torch.randperm(200 * 200)[grid(200)],
     ],
     ids=["faint communities", "small gain", "clear gain"],
 )
-def test_a_vast_graph_is_reordered_only_for_a_clear_gain(
-    monkeypatch, make, is_searched, is_reordered
-):
+def test_a_graph_whose_features_come_from_memory_is_reordered(monkeypatch, make):
     edge_index = make()
     nodes, edges = int(edge_index.max()) + 1, edge_index.size(1)
     rows = sorted_rows(edge_index, nodes, nodes)
     monkeypatch.setattr("scv_torch.storage.grouping._FAR_NODES", 0)
     assert Grouping(nodes, nodes, edges).gains_from_an_order(lambda: rows)
-    monkeypatch.setattr("scv_torch.storage.grouping._VAST_NODES", nodes)
-    grouping = Grouping(nodes, nodes, edges)
-    assert grouping.gains_from_an_order(lambda: rows) == is_reordered
-    assert (grouping.nbytes > 0) == is_searched
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -14,10 +14,12 @@ from scv_torch.bench.suites import (
     fresh,
     kernels,
     memory,
+    messages,
     models,
     sampling,
     scatter,
     scripts,
+    settings,
     threads,
 )
 
@@ -60,6 +62,9 @@ _model_suite = partial(
     options=("model", "tuned", "peer", "budget"),
     peer_names=models.peer_names,
 )
+_setting_suite = partial(
+    Suite, graphs=("citeseer", "pubmed", "computers"), options=("model", "budget"), recycled=True
+)
 
 SUITES = {
     "kernels": Suite(
@@ -80,6 +85,9 @@ SUITES = {
     "scatter": Suite(scatter.run, _REAL_GRAPHS, ("width", "budget"), recycled=True),
     "threads": Suite(threads.run, _THREAD_GRAPHS, ("width", "budget"), recycled=True),
     "memory": Suite(memory.run, ("arxiv", "reddit"), ("model",), bytes_per_edge=60),
+    "messages": Suite(messages.run, _REAL_GRAPHS, ("budget",), recycled=True),
+    "autocast": _setting_suite(settings.run_autocast),
+    "scaling": _setting_suite(settings.run_scaling),
 }
 
 
