@@ -51,11 +51,15 @@ class Code(torch.nn.Module):
         return self.function(*args)
 
 
-def two_gcns_in_sequence(width):
+def in_sequence(*steps):
     """Here, because PyG can only generate its forward for a module that it can import. Otherwise
     it runs the last one that it generated, for whichever model."""
+    return Sequential("x, e", list(steps))
+
+
+def two_gcns_in_sequence(width):
     first, last = (GCNConv(width, width), "x, e -> x"), (GCNConv(width, 5), "x, e -> x")
-    return Sequential("x, e", [first, torch.nn.Dropout(), last])
+    return in_sequence(first, torch.nn.Dropout(), last)
 
 
 def random_edges(sources, edges, targets=None):

@@ -14,6 +14,7 @@ from torch_geometric.nn import (
     EdgeConv,
     GATConv,
     GCNConv,
+    GENConv,
     GINConv,
     MessagePassing,
     ResGatedGraphConv,
@@ -116,6 +117,52 @@ def test_recording_changes_no_bit_and_no_kernel(graph, name, grad):
     assert scv_torch.summary(model) == kernels
     assert simulator.report() == simulator.replay(stream)
     assert simulator.report().aggregation.macs > 0 and not observe.observers
+
+
+# Of each pass over the edges: its operations, its multiply-adds, and the features that it reads
+# from a source and that it writes. They describe the accelerator's work, whatever the CPU does.
+PASSES = {
+    "transformer": (
+        lambda: TransformerConv(24, 4, heads=2),
+        [
+            (16, 0, 8, 2),
+            (2, 0, 0, 2),
+            (6, 0, 0, 2),
+            (8, 0, 0, 2),
+            (0, 8, 8, 2),
+            (20, 0, 0, 4),
+            (10, 0, 0, 2),
+            (16, 0, 8, 16),
+        ],
+    ),
+    "softmax aggregation": (
+        lambda: GENConv(24, 24, learn_t=True),
+        [(72, 0, 24, 24), (120, 0, 24, 24), (168, 0, 24, 24), (432, 0, 24, 49), (240, 0, 24, 25)],
+    ),
+    "wide network": (
+        lambda: EdgeConv(torch.nn.Sequential(Linear(48, 80), torch.nn.ReLU(), Linear(80, 80))),
+        [(240, 6400, 80, 80), (480, 19200, 80, 240)],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PASSES)
+def test_the_cpus_fused_softmax_and_kept_maps_do_not_show_in_the_stream(name, graph, set_threads):
+    set_threads(2)
+    make, expected = PASSES[name]
+    layer, (x, edge_index) = make().to_scv(), graph
+    with record(layer) as stream:
+        layer(x.requires_grad_(), edge_index).sum().backward()
+    assert expected == [
+        (
+            op.operations,
+            op.multiply_adds,
+            op.source_width,
+            op.to_sources + op.to_destinations + op.to_edges,
+        )
+        for op in stream.ops
+        if isinstance(op, EdgePass)
+    ]
 
 
 def test_gcn_records_each_op_once_and_in_order(graph):

@@ -14,6 +14,7 @@ from helpers import (
     assert_close,
     assert_fused,
     assert_same,
+    in_sequence,
     last_runs,
     random_edges,
     twins,
@@ -27,7 +28,6 @@ from torch_geometric.nn import (
     GINConv,
     GraphConv,
     SAGEConv,
-    Sequential,
 )
 from torch_geometric.utils import to_torch_csr_tensor
 
@@ -251,8 +251,8 @@ def test_gat_returns_its_weights_in_pygs_order(inputs):
         lambda: GCN(8, 8, 3, 4, jk="cat", norm="batch_norm", act="elu"),
         lambda: MODELS["sage"](8, 8, 2, normalize=True),
         lambda: MODELS["gat"](8, 8, 2, dropout=0.3, v2=True),
-        lambda: Sequential("x, e", [(GCNConv(8, 4), "x, e -> x"), torch.nn.ReLU(inplace=True)]),
-        lambda: Sequential("x, e", [(GATConv(8, 4, bias=False), "x, e -> x"), torch.nn.ReLU(True)]),
+        lambda: in_sequence((GCNConv(8, 4), "x, e -> x"), torch.nn.ReLU(inplace=True)),
+        lambda: in_sequence((GATConv(8, 4, bias=False), "x, e -> x"), torch.nn.ReLU(True)),
     ],
 )
 def test_other_settings(make, inputs):
