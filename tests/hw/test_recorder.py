@@ -151,7 +151,7 @@ def test_the_cpus_fused_softmax_and_kept_maps_do_not_show_in_the_stream(name, gr
     set_threads(2)
     make, expected = PASSES[name]
     layer, (x, edge_index) = make().to_scv(), graph
-    with record(layer) as stream:
+    with record(layer, backward=True) as stream:
         layer(x.requires_grad_(), edge_index).sum().backward()
     assert expected == [
         (

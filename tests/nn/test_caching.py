@@ -16,7 +16,7 @@ from torch_geometric.nn import APPNP, GCN, GCNConv, GraphConv, RGCNConv, SAGECon
 
 import scv_torch
 from scv_torch import SCVTensor
-from scv_torch.storage import cache
+from scv_torch.storage import cache, fingerprint
 from scv_torch.storage.pattern import Pattern
 
 pytestmark = pytest.mark.any_size
@@ -222,3 +222,19 @@ def test_a_cached_graph_serves_pygs_code_too(flow):
     kept = scv_torch.from_scv(converted)._cached_edge_index
     assert type(kept) is tuple
     torch.testing.assert_close(kept, plain._cached_edge_index)
+
+
+@pytest.mark.parametrize("is_native", [True, False])
+def test_a_large_index_is_hashed_whole_and_alike_on_any_threads(
+    is_native, set_threads, monkeypatch
+):
+    if not is_native:
+        monkeypatch.setattr(fingerprint, "_native_hash", lambda: None)
+    index, found = torch.arange(100_003), set()
+    for threads in (1, 2, 3):
+        set_threads(threads)
+        found.add(fingerprint.fingerprint(index))
+    assert len(found) == 1
+    places = [*range(0, len(index), 16_383), len(index) - 1]
+    found |= {fingerprint.fingerprint(index.index_fill(0, torch.tensor(at), -1)) for at in places}
+    assert len(found) == 1 + len(places)

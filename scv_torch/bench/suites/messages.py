@@ -2,7 +2,7 @@
 so 0.5x means that the compiled one takes twice as long."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -52,7 +52,7 @@ def run(graph: Graph, options: Options) -> Iterator[Case]:
     adj = scv_torch.SCVTensor.from_edge_index(edge_index, size=(len(x), len(x)))
     calls = {
         PRODUCT: partial(adj.matmul, x),
-        MESSAGE: partial(Difference().to_scv(), x, edge_index),
+        MESSAGE: partial(scv_torch.to_scv(Difference()), x, edge_index),
     }
     if not memory_shortfall(4 * 4 * WIDTH * edge_index.size(1)):
         calls[PLAIN] = partial(Difference(), x, edge_index)
@@ -72,7 +72,7 @@ def _train(layer: torch.nn.Module, x: Tensor, edge_index: Tensor, gradient: Tens
     layer(x, edge_index).backward(gradient)
 
 
-def _side_by_side(calls: dict[str, Callable[[], Any]], budget: float) -> dict[str, Timing]:
+def _side_by_side(calls: Mapping[str, Callable[[], Any]], budget: float) -> dict[str, Timing]:
     """They compute different things, so their results are not compared."""
     return race(
         [
