@@ -87,6 +87,8 @@ def _is_no_oracle(program, seed, plain):
     with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
         others = [run(program, seed, False)]
     if "use_reentrant=False" in program.source():
+        if _overwrites_input_of_checkpoint(program, seed):
+            return True
         others.append(run(program, seed, False, checkpoint=_checkpoint_only_if_reentrant))
         if any(each in str(others[-1].error) for each in _REFUSALS):
             return True
@@ -95,6 +97,18 @@ def _is_no_oracle(program, seed, plain):
             others.append(run(program, seed, False))
     tolerance = _TOLERANCES[program.dtype]
     return any(each.error is None and _difference(plain, each, tolerance) for each in others)
+
+
+def _overwrites_input_of_checkpoint(program, seed):
+    """torch then reruns it on other numbers, which shows in all but a constant gradient."""
+    inputs = []
+
+    def noting(function, *args, **options):
+        inputs.extend((each, each.detach().clone()) for each in args if type(each) is torch.Tensor)
+        return checkpoint(function, *args, **options)
+
+    run(program, seed, False, checkpoint=noting)
+    return any(each.layout is torch.strided and not each.equal(old) for each, old in inputs)
 
 
 def _checkpoint_only_if_reentrant(function, *args, use_reentrant):
