@@ -1,6 +1,7 @@
 """Compiled messages against our own hand-written kernels. Each ratio is the other's time over ours,
 so 0.5x means that the compiled one takes twice as long."""
 
+import copy
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -50,12 +51,13 @@ def run(graph: Graph, options: Options) -> Iterator[Case]:
 
     case = Case("The message (x_j - x_i).relu(), inference", graph.label, graph.generated)
     adj = scv_torch.SCVTensor.from_edge_index(edge_index, size=(len(x), len(x)))
+    plain: Any = Difference()
     calls = {
         PRODUCT: partial(adj.matmul, x),
-        MESSAGE: partial(scv_torch.to_scv(Difference()), x, edge_index),
+        MESSAGE: partial(scv_torch.to_scv(copy.deepcopy(plain)), x, edge_index),
     }
     if not memory_shortfall(4 * 4 * WIDTH * edge_index.size(1)):
-        calls[PLAIN] = partial(Difference(), x, edge_index)
+        calls[PLAIN] = partial(plain, x, edge_index)
         race([Contender(name, calls[name], name == MESSAGE) for name in (PLAIN, MESSAGE)], 0)
     case.timings = timings = _side_by_side(calls, options.budget)
     case.speedups = speedups(timings, MESSAGE, {f"vs {PRODUCT}": [PRODUCT], f"vs {PLAIN}": [PLAIN]})
