@@ -15,6 +15,8 @@ from torch.compiler import is_compiling
 from torch_geometric import EdgeIndex
 from torch_geometric.typing import SparseTensor
 
+from scv_torch.entries import taken
+
 NOT_EDGES = (
     "an SCVTensor is a matrix, and only converted layers take it for an edge_index; give other "
     "code, such as PyG's helpers or an explainer, the edges and weights from adj.to_edge_index(), "
@@ -86,7 +88,8 @@ class _Trimmed(_Edges):
     kind = EdgeIndex
 
     def narrow(self, dim: int, start: int, length: int) -> Any:
-        return self._graph._with_entries(self._graph._entries().taken(slice(start, start + length)))
+        which = torch.arange(self._graph.nnz, device="cpu")[start : start + length]
+        return self._graph._with_entries(taken(self._graph._entries(), which))
 
     def sparse_size(self) -> tuple[int, int]:
         return self._graph.sparse_sizes()[::-1]

@@ -13,13 +13,14 @@ from torch import Tensor
 
 from scv_torch import guise
 from scv_torch._native import core
+from scv_torch.entries import Entries, in_order, transposed
 from scv_torch.ops.dispatch import FLOAT_TYPES, PLAIN_TYPES, is_watched
 from scv_torch.ops.first_winner import as_in_torch_sparse
 from scv_torch.ops.kernels import repeatable_product
 from scv_torch.ops.matrix_ref import MatrixRef, handle_of
 from scv_torch.ops.observe import observers, within
 from scv_torch.ops.product import checked_reduction, product_along
-from scv_torch.sparse_methods import Entries, SparseMethods
+from scv_torch.sparse_methods import SparseMethods
 from scv_torch.storage import checks, file, foreign, partition, plan
 from scv_torch.storage.matrix import Matrix
 from scv_torch.storage.pattern import Pattern
@@ -375,7 +376,7 @@ class SCVTensor(SparseMethods):
     def _sorted_pattern(self, by_column: bool) -> "SCVTensor":
         def build() -> Matrix:
             given = Entries(*self._pattern.indices(), None, self.sparse_sizes())
-            entries = given.transposed().sorted().transposed() if by_column else given.sorted()
+            entries = transposed(in_order(transposed(given))) if by_column else in_order(given)
             return Matrix(self._pattern if entries.row is given.row else self._pattern_of(entries))
 
         # Kept, because learned values are set anew at every step.
