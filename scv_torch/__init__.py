@@ -14,6 +14,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 import torch
 
 from scv_torch import transforms
+from scv_torch.extensions.installing import install, load_ipython_extension  # noqa: F401
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.check import check
 from scv_torch.nn.convert import from_scv, to_scv
@@ -60,6 +61,7 @@ __all__ = [
     "from_scv",
     "gather_coo",
     "gather_csr",
+    "install",
     "scatter",
     "scatter_add",
     "scatter_log_softmax",

@@ -14,6 +14,7 @@ from operator import attrgetter
 from types import FunctionType
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, UntypedStorage
@@ -344,6 +345,38 @@ def has_bfloat16_products() -> bool:
     """Whether the CPU has instructions for them. Without these names, as if it had none."""
     kinds = ("avx512_bf16", "amx_tile")
     return any(_find(f"torch.cpu._is_{kind}_supported", bool)() for kind in kinds)
+
+
+# What install() needs.
+
+script_overload = _find("torch.jit._overload", lambda function: function)
+# Whether torch.compile would look at the next Python function that is called.
+is_compiler_on = _find("torch._C._dynamo.eval_frame.get_eval_frame_callback", bool)
+skip_in_compiler = _find("torch._dynamo.eval_frame.skip_code", id)
+INDEX_PUT = "_index_put_impl_"  # The operation behind the gradient of `x[index]`.
+NEGATIVE_SAMPLING = "torch_geometric.utils._negative_sampling"
+# A release without the next three fails the trial of the step that uses them.
+attributes_of: Callable[[Any], dict[str, Any]] = attrgetter("_store._mapping")
+
+
+def empty_batch(cls: Any, of: type) -> Any:
+    return cls(_base_cls=of)
+
+
+def set_node_counts(batch: Any, counts: list[int]) -> None:
+    batch.stores[0]._num_nodes, batch.num_nodes = counts, sum(counts)
+
+
+def parse_to(*args: Any, **kwargs: Any) -> tuple[Any, Any, bool]:
+    """The device, the type and `non_blocking`, from the arguments of a tensor's `to`."""
+    return torch._C._nn._parse_to(*args, **kwargs)[:3]
+
+
+def numpy_pickle_globals() -> list[Any]:
+    """What pickles of NumPy's arrays and scalars call, under the names of NumPy 1 and 2."""
+    makers = {"_reconstruct": np.empty(0).__reduce__()[0], "scalar": np.int64().__reduce__()[0]}
+    homes = "numpy.core.multiarray", "numpy._core.multiarray"
+    return [(maker, f"{home}.{name}") for name, maker in makers.items() for home in homes]
 
 
 # Distributed.

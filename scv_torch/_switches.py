@@ -1,6 +1,9 @@
 """The features that the environment variable SCV_TORCH_DISABLE turns off, to find a culprit."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 VARIABLE = "SCV_TORCH_DISABLE"
 FEATURES = {
@@ -13,6 +16,9 @@ FEATURES = {
     "scatters": "the faster scatters",
     "dense": "the faster dense steps",
     "pool": "the reuse of large results' memory",
+    "outside": "the faster operations outside models",
+    "steps": "the faster sampling, batching and sorting of edges",
+    "recycling": "the recycling of all freed memory",
 }
 
 off: tuple[str, ...] = ()
@@ -33,6 +39,20 @@ def read() -> None:
 
 def reason(name: str) -> str | None:
     return f"{VARIABLE} names {name}" if name in off else None
+
+
+_paused = ContextVar("scv_torch.paused", default=False)
+are_paused = _paused.get
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """Turns off what install() does unasked, for code that needs plain torch as its oracle."""
+    token = _paused.set(True)
+    try:
+        yield
+    finally:
+        _paused.reset(token)
 
 
 read()

@@ -18,6 +18,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# install() cannot be undone, so these run in a process of their own: see test_installed.py.
+collect_ignore = [] if hasattr(torch.nn.Module, "_scv") else ["extensions/installed"]
+
 
 def pytest_make_parametrize_id(val, argname):
     """Compressed bytes hold the time, and parallel workers have to agree on every test's name."""

@@ -14,6 +14,7 @@ from typing import NoReturn
 import torch
 
 import scv_torch
+from scv_launcher import run
 from scv_torch.cli import bench, demo, info, reproduce, simulate
 from scv_torch.cli.failures import explain
 
@@ -36,6 +37,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default that of `sys.argv`, and return its exit status."""
     argv = sys.argv[1:] if argv is None else list(argv)
+    if argv[:1] == ["run"]:  # It leaves the script's errors and its random state alone.
+        return run.main(argv[1:])
     parser = _build_parser()
     args = parser.parse_args(argv)
     if args.command is None:
@@ -68,6 +71,7 @@ def _build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"scv-torch {scv_torch.__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    commands.add_parser("run", help=(run.__doc__ or "").partition("\n")[0])
     for name, module in _COMMANDS.items():
         text = module.__doc__ or ""
         command = commands.add_parser(

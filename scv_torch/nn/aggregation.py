@@ -1,6 +1,7 @@
 """The aggregation that to_scv installs in every layer that sums, averages or takes an extreme."""
 
 import contextlib
+from contextvars import ContextVar
 from typing import Any, cast
 
 import torch
@@ -15,7 +16,7 @@ from torch_geometric.nn.aggr import (
     SumAggregation,
 )
 
-from scv_torch._compat import has_hooks, is_jit_tracing
+from scv_torch._compat import has_hooks, is_jit_tracing, saved_tensor_hooks
 from scv_torch.nn import mode
 from scv_torch.nn.call import note
 from scv_torch.nn.lazy.message import LazyMessage, gathered, open_recipe
@@ -193,6 +194,29 @@ class SCVAggregation(Aggregation):
 _UNPATCHED: tuple[Any, ...] = (Aggregation.__call__, Module.__call__, SCVAggregation.forward)
 if not all(map(is_stock, _UNPATCHED[:2])):
     _UNPATCHED = ()
+
+
+# The saved-tensor hooks at the start of the layer that install() has lent its class.
+hooks_at_loan = ContextVar[Any]("scv_torch.hooks", default=None)
+
+
+def _lent(cls: type) -> type:
+    """What install() puts in its place while a layer runs. All that it needs is in the class."""
+
+    def doubt(self: SCVAggregation) -> str | None:
+        if saved_tensor_hooks() != hooks_at_loan.get():  # The rerun will come after the loan.
+            return "it runs in a checkpoint inside the layer"
+        return SCVAggregation.doubt(self)
+
+    def reduce_plain(self: SCVAggregation, protocol: int) -> tuple[Any, ...]:
+        return object.__new__, (cls,), self.__getstate__()
+
+    members = {"_scv_replaces": cls, "reduction": REDUCTIONS[cls], "doubt": doubt}
+    return type(cls.__name__, (SCVAggregation, cls), members | {"__reduce_ex__": reduce_plain})
+
+
+LENT = {cls: _lent(cls) for cls in REDUCTIONS}
+OWN_TYPES = (SCVAggregation, *LENT.values())  # A user's subclass may do anything.
 
 
 def _is_index(index: Tensor | None, messages: int) -> bool:

@@ -1,5 +1,6 @@
 """Comparing a converted model with the plain one, on copies of both."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data, HeteroData
 
+from scv_torch import _switches as switches
 from scv_torch.nn import mode
 from scv_torch.nn.classes import is_converted
 from scv_torch.nn.convert import from_scv, to_scv
@@ -21,6 +23,10 @@ from scv_torch.tensor import SCVTensor
 
 # Rounding may explain so many times what it does to the plain model.
 _MOST_TIMES_ROUNDING = 10
+
+
+class Difference(AssertionError):
+    """Tells a model that differs from one whose own assertion fails."""
 
 
 def check(model: Module | Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
@@ -80,15 +86,17 @@ class _Trial(NamedTuple):
 
     def run(self, module: Module) -> Results:
         args, kwargs = copy_of(self.arguments)
-        if not any(map(is_converted, module.modules())):
+        is_plain = not any(map(is_converted, module.modules()))
+        if is_plain:
             args, kwargs = mapped(SCVTensor, _for_pyg, (args, kwargs))
         given = [each for each in _tensors((args, kwargs)) if each.requires_grad]
         args, kwargs = mapped(Tensor, _writable, (args, kwargs))
         self.generators.restore()
-        outputs = _tensors(getattr(module, self.method)(*args, **kwargs))
+        with switches.paused() if is_plain else contextlib.nullcontext():
+            outputs = _tensors(getattr(module, self.method)(*args, **kwargs))
+            _backward(outputs)
         learned = {f"the gradient of input {at}": each for at, each in enumerate(given)}
         learned |= {f"the gradient of {name}": each for name, each in module.named_parameters()}
-        _backward(outputs)
         gradients = {name: each.grad for name, each in learned.items() if not is_lazy(each)}
         return Results([each.detach() for each in outputs], gradients)
 
@@ -106,7 +114,7 @@ def _check(trial: _Trial) -> None:
     kind = type(trial.module).__name__
     place = f"{name} ({kind})" if name else kind
     place += "" if trial.method == "__call__" else f".{trial.method}"
-    raise AssertionError(
+    raise Difference(
         f"{place} differs from plain torch: {problem}. SCV_TORCH_DISABLE turns features off.{ran}"
     )
 

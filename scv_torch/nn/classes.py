@@ -42,7 +42,8 @@ def is_converted(module: Module) -> bool:
 
 
 def converted_class(cls: Any, members: Callable[[Any], dict[str, Any]]) -> Any:
-    """`members` gives those of its methods that have to convert a module themselves."""
+    """`members` gives those of its methods that copy or convert a module. It may also give
+    `_scv_guard`, which takes a method's name and what would run, and gives what runs instead."""
     # A GraphModule has a class of its own, which should go with it.
     return (_made if issubclass(cls, GraphModule) else _made_once)(cls, members)
 
@@ -90,6 +91,8 @@ def _install_methods(converted: Any) -> None:
             continue  # The user has patched the converted class.
         if ours is None or ours.__wrapped__ is not getattr(cls, name):
             is_any = run is watch.method
+            if guard := vars(converted).get("_scv_guard"):
+                run = guard.__func__(name, run)
             installed[name] = replacement(cls, name, run, is_any, is_any and name == "forward")
             setattr(converted, name, installed[name])
 
@@ -98,7 +101,7 @@ def _runs_of(cls: Any) -> dict[str, Callable[..., Any]]:
     """What runs in place of each method."""
     if cls is SoftmaxAggregation:
         return {"forward": softmax.forward}
-    runs: dict[str, Callable[..., Any]] = dict.fromkeys(_own_methods(cls), watch.method)
+    runs: dict[str, Callable[..., Any]] = dict.fromkeys(own_methods(cls), watch.method)
     if issubclass(cls, MessagePassing):
         runs |= {"forward": layer.forward, **layer.OVERRIDES}
     elif issubclass(cls, CONTAINERS):
@@ -114,13 +117,14 @@ def has_forward(cls: Any) -> bool:
     return isinstance(cls.forward, FunctionType) and cls.forward is not Module.forward
 
 
-def _own_methods(cls: Any) -> Iterator[str]:
+def own_methods(cls: Any) -> Iterator[str]:
     """The public ones that do a model's work, such as `encode`. A framework's are left alone,
     because it may ask which of them a class overrides."""
     is_layer = issubclass(cls, MessagePassing)
     usual = MessagePassing if is_layer else GraphModule if issubclass(cls, GraphModule) else Module
     for name in dir(cls):
-        method = inspect.getattr_static(cls, name, None)
+        method: Any = inspect.getattr_static(cls, name, None)
+        method = method.__wrapped__ if "_scv_name" in getattr(method, "__dict__", ()) else method
         if name[0] == "_" or hasattr(usual, name) or type(method) is not FunctionType:
             continue
         if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("reset_"):

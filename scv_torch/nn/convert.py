@@ -31,7 +31,7 @@ from scv_torch.nn.classes import (
     has_forward,
     is_converted,
 )
-from scv_torch.nn.state import State
+from scv_torch.nn.state import State, keep_plain
 from scv_torch.nn.verify.source import is_installed
 from scv_torch.storage.plan import checked_schedule
 
@@ -59,7 +59,7 @@ def to_scv(model: Model, schedule: str = "auto") -> Model:
         _adopt(module, State(warnings_given))
         aggregation = getattr(module, "aggr_module", None)
         if isinstance(module, MessagePassing) and aggregation is not None:
-            for part in _parts_of(aggregation):
+            for part in parts_of(aggregation):
                 if type(part) in REDUCTIONS:
                     _convert_aggregation(part)
                 elif type(part) is SoftmaxAggregation:
@@ -69,7 +69,8 @@ def to_scv(model: Model, schedule: str = "auto") -> Model:
 
 
 def from_scv(model: Model) -> Model:
-    """Undoes :func:`to_scv` in place, frees the converted graphs, and returns the model."""
+    """Undoes :func:`to_scv` in place, frees the converted graphs, and returns the model. After
+    :func:`install`, it also keeps the model from being converted automatically."""
     _set_schedule(model, "auto")
     for module in _modules(model):
         if isinstance(module, SCVAggregation) and "_scv_replaces" in module.__dict__:
@@ -80,6 +81,7 @@ def from_scv(model: Model) -> Model:
             vars(module).pop("_scv", None)
             if isinstance(module, GCNConv) and (cached := getattr(module, CACHED_EDGES, None)):
                 setattr(module, CACHED_EDGES, tuple(cached))
+        keep_plain(module)
     return model
 
 
@@ -95,12 +97,12 @@ def _set_schedule(model: Module, schedule: str) -> None:
             vars(module).setdefault("_scv", State()).schedule = schedule
 
 
-def _parts_of(aggregation: Any) -> list[Module]:
+def parts_of(aggregation: Any) -> list[Module]:
     """The aggregations that PyG's combinations of several call one by one."""
     if type(aggregation) is DegreeScalerAggregation:
-        return _parts_of(aggregation.aggr)
+        return parts_of(aggregation.aggr)
     if type(aggregation) is MultiAggregation:
-        return [part for each in aggregation.aggrs for part in _parts_of(each)]
+        return [part for each in aggregation.aggrs for part in parts_of(each)]
     return [aggregation]
 
 
@@ -120,7 +122,7 @@ def _to_convert(model: Module) -> list[Any]:
     outermost, chosen = set(_outermost(model, set())), []
     for module in _modules(model):
         cls = type(module)
-        if is_converted(module) or not _is_convertible(module):
+        if is_converted(module) or not is_convertible(module):
             continue
         if issubclass(cls, (MessagePassing, *CONTAINERS)) or module is model:
             is_chosen = True
@@ -134,7 +136,7 @@ def _to_convert(model: Module) -> list[Any]:
 
 
 def _outermost(module: Module, seen: set[Module]) -> Iterator[Module]:
-    if is_converted(module) or _is_convertible(module):
+    if is_converted(module) or is_convertible(module):
         yield module
     elif module not in seen:
         seen.add(module)
@@ -154,7 +156,7 @@ def _is_building_block(cls: type) -> bool:
     )
 
 
-def _is_convertible(module: Module) -> bool:
+def is_convertible(module: Module) -> bool:
     cls = type(module)
     # torch.nn.utils.parametrize relies on being the last to have changed a module's class.
     if is_parametrized(module) or isinstance(module, (ScriptModule, Aggregation)):

@@ -13,7 +13,7 @@ from torch_geometric.nn import MessagePassing
 
 from scv_torch._compat import children_of, saved_tensor_hooks, watched_steps
 from scv_torch.nn import mode, route
-from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.aggregation import OWN_TYPES
 from scv_torch.nn.call import note
 from scv_torch.nn.record import Route, Way
 from scv_torch.nn.verify.proof import Claim, difference, noise, sample_of
@@ -84,7 +84,7 @@ def _fit(edge_index: Tensor, source: Tensor, target: Tensor, weight: Tensor | No
 
 
 def _only_sums(layer: Any, aggregation: Any) -> bool:
-    if type(aggregation) is not SCVAggregation or aggregation.reduction not in ("sum", "mean"):
+    if type(aggregation) not in OWN_TYPES or aggregation.reduction not in ("sum", "mean"):
         return False
     if type(layer) is not layer._scv_converted:  # The claim knows nothing of a later subclass.
         return False

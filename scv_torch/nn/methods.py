@@ -21,6 +21,13 @@ def enclose(_scv_run, {free}):
         [{free}]
     return {name}
 """
+_TWIN = """
+def enclose(_scv_run, _scv_defaults, {free}):
+    def _scv_twin{parameters}:
+        return _scv_run(({args}), {{{kwargs}}})
+        [{free}]
+    return _scv_twin
+"""
 
 
 def replacement(
@@ -36,6 +43,44 @@ def replacement(
     exec(code, getattr(original, "__globals__", {}), made)
     method = functools.wraps(original)(made["enclose"](own_copy(run, cls), *closure.values()))
     return _OnInstancesOnly(method) if may_be_traced and _is_variadic(original) else method
+
+
+def twin(original: Any, run: Callable[..., Any]) -> Any:
+    """A function that calls `run(args, kwargs)`, and has the original's very parameters. It passes
+    on an optional argument by name, and only if that is not the default."""
+    signature, closure = inspect.signature(original, follow_wrapped=False), _closure_of(original)
+    parameters = list(signature.parameters.values())
+    has_more = any(each.kind is each.VAR_POSITIONAL for each in parameters)
+    args, kwargs, defaults = list[str](), list[str](), {}
+    for each in parameters:
+        is_optional = each.default is not each.empty and each is not parameters[0]
+        if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+            (args if each.kind is each.VAR_POSITIONAL else kwargs).append(str(_bare(each)))
+        elif each.kind is each.KEYWORD_ONLY or (
+            is_optional and each.kind is each.POSITIONAL_OR_KEYWORD and not has_more
+        ):
+            name, defaults[each.name] = each.name, each.default
+            kwargs.append(
+                f"**({{}} if {name} is _scv_defaults[{name!r}] else {{{name!r}: {name}}})"
+            )
+        else:
+            args.append(each.name)
+    text = _TWIN.format(
+        free=", ".join(closure),
+        parameters=inspect.Signature(list(map(_bare, parameters))),
+        args="".join(f"{each}, " for each in args),
+        kwargs=", ".join(kwargs),
+    )
+    made: dict[str, Any] = {}
+    exec(compile(text, f"<converted {original.__qualname__}>", "exec"), original.__globals__, made)
+    function = made["enclose"](run, defaults, *closure.values())
+    function.__defaults__, function.__kwdefaults__ = original.__defaults__, original.__kwdefaults__
+    function.__code__ = function.__code__.replace(co_name=original.__code__.co_name)
+    return functools.update_wrapper(function, original)
+
+
+def _bare(parameter: inspect.Parameter) -> inspect.Parameter:
+    return parameter.replace(default=parameter.empty, annotation=parameter.empty)
 
 
 def _is_variadic(function: Any) -> bool:

@@ -25,6 +25,7 @@ class Way(str, Enum):
     DIRECT_SCATTER = "one native pass over the index"
     GATHER = "native gather"
     DENSE = "dense kernels ({detail})"
+    STEP = "a faster form of PyG's function"
     # What was left to others.
     IN_FULL = "the messages were computed in full for `{detail}`"
     TORCH_SCATTER = "PyG's scatter, because {reason}"

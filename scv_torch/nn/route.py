@@ -297,6 +297,16 @@ def takes_scatter(name: str, out: Tensor, index: Tensor, messages: Tensor) -> bo
     return numbers >= least and out.numel() <= 2 * numbers and _takes_graph_work()
 
 
+def takes_bare_scatter(out: Tensor, rows: Tensor) -> bool:
+    """Below autograd, where nobody can tell our kernel from torch's."""
+    return out.numel() <= rows.numel() and rows.shape[1:].numel() >= limits.DIRECT_FEATURES
+
+
+def takes_bare_product(layout: torch.layout, nnz: int, x: Tensor) -> bool:
+    least = limits.FRESH_NUMBERS if layout is torch.sparse_csr else limits.SPARSE_WORK
+    return nnz * max(x.size(-1), 16) >= least
+
+
 def takes_sparse_product(call: Call, layout: torch.layout, nnz: int, x: Tensor) -> bool:
     if call.multiplies:  # The layer was given the matrix, and has been found large.
         return call.hooks == saved_tensor_hooks()

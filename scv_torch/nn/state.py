@@ -1,12 +1,14 @@
 """What a converted module remembers between calls."""
 
 import warnings
+import weakref
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
+from scv_torch._compat import children_of, parameters_of
 from scv_torch._pool import Pool
 from scv_torch.nn.record import Route
 from scv_torch.storage.cache import GraphCache
@@ -14,6 +16,8 @@ from scv_torch.storage.cache import GraphCache
 
 class State:
     """Lives in the module's `_scv` attribute. A copy or a pickle keeps no graphs."""
+
+    stays_plain = False  # Whether install() leaves the module alone.
 
     def __init__(self, warnings_given: set[str] | None = None, schedule: str = "auto") -> None:
         self.schedule = schedule
@@ -24,17 +28,19 @@ class State:
         self.initialised_in_checkpoint = False
         # Shared by all the layers of a model, so that it warns once.
         self.warnings_given = set() if warnings_given is None else warnings_given
-        self._most_weights: int | None = None
+        self._most_weights, self._parts = 0, -1
 
     def most_weights(self, module: Module) -> int:
-        """The size of the module's largest matrix, when it first had them all."""
-        if self._most_weights is None:
+        """The size of the module's largest matrix, when it last gained or lost a part."""
+        parts = len(children_of(module)) + len(parameters_of(module))
+        if parts != self._parts:
             tensors = [*module.parameters(), *module.buffers()]
             if any(map(is_lazy, tensors)):
                 return 0
             self._most_weights = max(
                 (each.numel() for each in tensors if each.dim() > 1), default=0
             )
+            self._parts = parts
         return self._most_weights
 
     def warn_once(self, message: str) -> None:
@@ -44,6 +50,36 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.warnings_given, self.schedule)
+
+
+_beside: dict[int, State] = {}  # By the module's identity.
+
+
+class _Beside:
+    """Gives a state to each module that has none of its own, where no copy or pickle finds it."""
+
+    def __get__(self, module: Module | None, cls: type | None = None) -> Any:
+        if module is None:
+            return self
+        if (state := _beside.get(id(module))) is None:
+            state = _beside.setdefault(id(module), State())
+            weakref.finalize(module, _beside.pop, id(module), None).atexit = False
+        return state
+
+
+def keep_states_beside() -> None:
+    Module._scv = _Beside()  # type: ignore[attr-defined]
+
+
+def state_of(module: Module) -> State | None:
+    """None if it has never been converted, by hand or automatically."""
+    return vars(module).get("_scv") or _beside.get(id(module))
+
+
+def keep_plain(module: Any) -> None:
+    if hasattr(Module, "_scv") and "_scv" not in vars(module):
+        module._scv.stays_plain = True
+        _beside[id(module)].graphs = GraphCache()
 
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ from scv_torch._compat import OFF
 from scv_torch.nn.aggregation import SCVAggregation
 from scv_torch.nn.classes import is_converted
 from scv_torch.nn.record import Route, described
+from scv_torch.nn.state import state_of
 
 
 class Run(NamedTuple):
@@ -49,7 +50,8 @@ def _of_layers(model: Module) -> Iterator[Run]:
     inside_converted: set[Module] = set()
     for name, module in model.named_modules():
         if isinstance(module, MessagePassing) and not is_converted(module):
-            yield Run(name or "(model)", module, None)
+            state = state_of(module)  # After install(), it has one.
+            yield Run(name or "(model)", module, (state and state.last_run) or None)
         elif isinstance(module, (MessagePassing, SCVAggregation)):
             if module not in inside_converted:
                 yield Run(name or "(model)", module, module._scv.last_run)
@@ -60,7 +62,7 @@ def _of_layers(model: Module) -> Iterator[Run]:
 
 def _of_methods(model: Module) -> Iterator[Run]:
     for name, module in model.named_modules():
-        state = vars(module).get("_scv") if is_converted(module) else None
+        state = state_of(module)
         for method, routes in state.last_runs.items() if state else ():
             suffix = "" if method == "forward" else f".{method}()"
             if routes:

@@ -39,7 +39,7 @@ def own_code(
 ) -> Any:
     """Calls the function as the module's method of this name, with the rules on if they may pay."""
     # A module's own way of copying itself may have left the state behind.
-    state = None if is_compiling() or mode.is_on() else module.__dict__.get("_scv")
+    state = None if is_compiling() or mode.is_on() else getattr(module, "_scv", None)
     if state is None:
         return function(*args, **kwargs)
     outer, inputs = current(), (*args, *kwargs.values())

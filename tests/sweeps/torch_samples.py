@@ -2,6 +2,7 @@
 plain one. It prints each that differs, and exits with 1 if there is one."""
 
 import argparse
+import contextlib
 import copy
 import faulthandler
 import functools
@@ -17,10 +18,13 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch_geometric.nn import MessagePassing
 
 import scv_torch
+from scv_torch import _switches as switches
+from scv_torch.extensions import outside
 
 # Where a call is made. Each place has another of our modes on, and in a message the sample's first
 # tensor is lazy too.
 PLACES = ("forward", "message", "int32 graph", "sparse product", "recording")
+INSTALLED_PLACES = ("no model", "forward", "message", "sparse product")
 _DTYPES = (torch.float32, torch.float64, torch.int64)
 # Their results hold whatever was in the memory.
 _UNINITIALISED = ("empty", "resize")
@@ -51,6 +55,11 @@ class Model(torch.nn.Module):
 def called_in(model, place, function, first):
     """What `function(first)` gives, or raises, at that place in the model."""
     results = []
+    if place == "no model":
+        try:
+            return function(first)
+        except Exception as error:
+            return error.with_traceback(None)
     x = first if place == "message" else torch.ones(2, 2)
     graph = torch.arange(len(x)).repeat(2, 1)
     if place == "int32 graph":
@@ -199,27 +208,44 @@ def _fresh(module):
     return module, [each for each in module.parameters() if not torch.nn.parameter.is_lazy(each)]
 
 
-def sweep(names=None, most=None, report=print):
+@contextlib.contextmanager
+def uninstalled():
+    """With torch's own kernels back in place, and no model converted."""
+    outside._libraries.pop()._destroy()
+    with switches.paused():
+        yield
+    outside.begin()
+
+
+def sweep(names=None, most=None, report=print, install=False):
     """The numbers of calls that were compared, and of functions and modules that differ."""
-    models, calls, failures = (Model().to_scv(), Model()), 0, 0
+    if install:
+        scv_torch.install()
+    ours, plain, calls, failures = Model() if install else Model().to_scv(), Model(), 0, 0
     tables = [(info, info.full_name, function_calls) for info in op_db]
     tables += [(info, info.name, module_calls) for info in module_db]
+
+    def seen(model, make, arguments, mode, place):
+        with at_any_size(), mode():
+            function, own = make()
+            return outcome(model, place, function, arguments, own)
+
     for info, name, samples in tables:
         if names and name not in names:
             continue
         torch.manual_seed(0)
         has_values = not any(each in name for each in _UNINITIALISED)
-        for (make, arguments, mode), place in itertools.product(
-            itertools.islice(samples(info), most), PLACES
-        ):
-            first = arguments[0][0]
-            if place == "message" and not (_is_dense(first) and first.dim() and len(first)):
-                continue
-            with at_any_size(), mode():
-                sides = [(model, *make()) for model in models]
-                seen = [outcome(model, place, f, arguments, own) for model, f, own in sides]
+        cases = [
+            (make, arguments, mode, place)
+            for make, arguments, mode in itertools.islice(samples(info), most)
+            for place in (INSTALLED_PLACES if install else PLACES)
+            if place != "message" or _has_rows(arguments[0][0])
+        ]
+        with uninstalled() if install else contextlib.nullcontext():
+            expected = [seen(plain, *case) for case in cases]
+        for (make, arguments, mode, place), wanted in zip(cases, expected, strict=True):
             calls += 1
-            if problem := difference(*seen, has_values):
+            if problem := difference(seen(ours, make, arguments, mode, place), wanted, has_values):
                 failures += 1
                 shapes = tree_map_only(torch.Tensor, lambda each: each.shape, arguments)
                 report(f"{name} in {place}, as {make()[0]}, on {shapes}: {problem}")
@@ -227,15 +253,22 @@ def sweep(names=None, most=None, report=print):
     return calls, failures
 
 
+def _has_rows(value):
+    return _is_dense(value) and value.dim() > 0 and len(value) > 0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="such as add or nn.Linear; by default all")
     parser.add_argument("--most", type=int, help="calls of each function or module")
+    parser.add_argument("--install", action="store_true", help="convert by install()")
     options = parser.parse_args()
     faulthandler.enable()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    calls, failures = sweep(options.names, options.most, functools.partial(print, flush=True))
+    calls, failures = sweep(
+        options.names, options.most, functools.partial(print, flush=True), options.install
+    )
     print(f"{calls} calls: {failures} functions and modules differ")
     return int(failures > 0)
 

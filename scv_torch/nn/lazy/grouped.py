@@ -12,7 +12,7 @@ from scv_torch.nn.lazy.reduction import reduced_with_note
 from scv_torch.nn.products import plain_index
 from scv_torch.ops.dispatch import obstacle
 from scv_torch.ops.product import checked_reduction
-from scv_torch.ops.scatter import composite, indexed
+from scv_torch.ops.scatter import composite, indexed, segments
 from scv_torch.storage.checks import INDEX_TYPES
 
 _MOST_NUMBERED = 1 << 24  # float32 holds every integer up to this.
@@ -110,6 +110,19 @@ def _extreme(
         return groups.first_largest(src)
     largest, place = groups.first_largest(-src)
     return 0 - largest, place
+
+
+@rule(segments.segment_csr)
+def _segments(_: Any, src: Any, indptr: Any, out: Any = None, reduce: Any = "sum") -> Tensor:
+    """PyG's softmax and aggregations call it for sorted edges, once torch-scatter is there."""
+    scope, _, form, _ = open_recipe(src)
+    indptr = plain_index(indptr)
+    require(not obstacle(indptr) and indptr.dtype in INDEX_TYPES and indptr.dim() == form.dim + 1)
+    pointers = indptr.flatten()
+    require(len(pointers) == indptr.size(-1) > 1 and pointers[0] == 0)
+    require(pointers[-1] == scope.edges and pointers.diff().min() >= 0)
+    index = torch.repeat_interleave(pointers.diff())
+    return _scatter(None, src, index, form.dim, out, len(pointers) - 1, reduce)
 
 
 @rule(composite.scatter_softmax)

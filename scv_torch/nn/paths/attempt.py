@@ -7,7 +7,7 @@ import torch
 from torch.nn.parameter import is_lazy
 
 from scv_torch._compat import children_of, is_exporting, parameters_of, saved_tensor_hooks
-from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.aggregation import OWN_TYPES
 from scv_torch.nn.nested import leaves
 from scv_torch.nn.paths.common import Outcome, run_path, step_aside
 from scv_torch.nn.paths.table import PATHS
@@ -47,8 +47,8 @@ def try_path(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any], relu: bo
 
 
 def _doubt(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
-    aggregation = children_of(layer).get("aggr_module")
-    if type(aggregation) is not SCVAggregation:
+    aggregation: Any = children_of(layer).get("aggr_module")
+    if type(aggregation) not in OWN_TYPES:
         return "the aggregation is not a plain sum, mean, max or min"
     call = (
         tuple([kind_of(each) for each in args]),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import is_sparse
 
-from scv_torch.nn.aggregation import SCVAggregation
+from scv_torch.nn.aggregation import OWN_TYPES
 from scv_torch.nn.nested import mapped
 from scv_torch.nn.paths.backend import graph_obstacle
 from scv_torch.nn.record import Route, Way
@@ -118,7 +118,7 @@ def for_mapping_first(x: Tensor, weight: Tensor, may_go_unread: bool) -> Tensor 
 
 
 def _layer_obstacle(layer: Any) -> str | None:
-    if not is_plain(layer.aggr_module, SCVAggregation):
+    if not is_plain(layer.aggr_module, *OWN_TYPES):
         return "the aggregation is not a plain sum, mean, max or min"
     if layer.node_dim not in (0, -2):
         return "node_dim is not the first dimension"

@@ -15,7 +15,7 @@ from scv_torch.nn import route
 from scv_torch.nn.call import Call, current, note
 from scv_torch.nn.lazy.message import gathered
 from scv_torch.nn.record import Route, Way
-from scv_torch.nn.table import rule
+from scv_torch.nn.table import rule, table
 from scv_torch.ops.dispatch import PLAIN_TYPES
 from scv_torch.ops.foreign import Product, stored_product
 from scv_torch.storage.foreign import LAYOUTS, Stored, stored_arrays
@@ -70,10 +70,15 @@ def _package_product(reduce: str, start: int, _: Any, *args: Any) -> Any:
     return (result.out, result.winners) if extreme else result.out
 
 
-# PyG has imported torch-sparse by now, if that is installed.
-for _reduce, _start in (("sum", 1), ("mean", 1), ("max", 0), ("min", 0)):
-    if _operation := getattr(torch.ops.torch_sparse, f"spmm_{_reduce}", None):
-        _sparse_rule(_operation)(functools.partial(_package_product, _reduce, _start))
+def add_rules_for_torch_sparse() -> None:
+    """For those of its operations that exist by now."""
+    for reduce, start in (("sum", 1), ("mean", 1), ("max", 0), ("min", 0)):
+        operation = getattr(torch.ops.torch_sparse, f"spmm_{reduce}", None)
+        if operation is not None and operation not in table(True, True):
+            _sparse_rule(operation)(functools.partial(_package_product, reduce, start))
+
+
+add_rules_for_torch_sparse()  # PyG has imported that package, if it is installed.
 
 
 def _multiplied(

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 from torch.overrides import TorchFunctionMode
 
+from scv_torch import _switches as switches
 from scv_torch._compat import watched_calls
 from scv_torch.nn.verify.source import Source
 from scv_torch.ops.dispatch import active_transform
@@ -164,7 +165,7 @@ def _isolated(trial: Callable[[], str | None]) -> str | None:
     def run() -> None:
         _own.generator = torch.Generator().manual_seed(0)
         try:
-            with _FixedDropout():
+            with _FixedDropout(), switches.paused():
                 results.append(trial())
         except MemoryError:
             pass

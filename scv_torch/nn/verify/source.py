@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import inspect
 import os
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from scv_torch._compat import is_generated
 
 _PYG = os.path.dirname(torch_geometric.__file__) + os.sep
 _TORCH = os.path.dirname(torch.__file__) + os.sep
+_PYTHON = os.path.dirname(os.__file__) + os.sep
 _LIBRARIES = {"site-packages", "dist-packages"}
 # It runs only while a layer is explained, when nothing is skipped anyway.
 _NEVER_SKIPPED = "explain_message"
@@ -66,6 +68,8 @@ class Source:
     def _visit(self, function: Any, name: str, is_method: bool) -> None:
         if isinstance(function, BuiltinFunctionType):
             return
+        if getattr(function, "_scv_is_own", None) is function:  # install() has proved it equal.
+            function = vars(function)["__wrapped__"]
         file = function.__code__.co_filename if isinstance(function, FunctionType) else ""
         is_pygs = file.startswith(_PYG) or file in self._generated
         home = sys.modules.get(function.__globals__.get("__name__")) if file else None
@@ -105,8 +109,30 @@ def is_stock(function: Any) -> bool:
 
 def is_installed(cls: type) -> bool:
     """Whether it comes from a library, and not from the user's own files."""
-    file = getattr(sys.modules.get(cls.__module__), "__file__", None) or ""
-    return file.startswith((_PYG, _TORCH)) or not _LIBRARIES.isdisjoint(file.split(os.sep))
+    return is_library_file(getattr(sys.modules.get(cls.__module__), "__file__", None) or "")
+
+
+def is_library_file(file: str) -> bool:
+    return file.startswith((_PYG, _TORCH, _PYTHON)) or not _LIBRARIES.isdisjoint(file.split(os.sep))
+
+
+def asks_for_its_class(cls: type) -> bool:
+    """Whether a user's method reads `type(self)` or `self.__class__`, other than for its name."""
+    for base in cls.__mro__:
+        for name, member in vars(base).items():
+            function = inspect.getattr_static(member, "__wrapped__", member)
+            if not isinstance(function, FunctionType) or is_stock(function) or name[:2] == "__":
+                continue
+            own, loads = function.__code__.co_varnames[:1], _loads(function.__code__)
+            for before, load in zip([[], *loads], loads, strict=False):
+                is_typed = before == [True, "type"] and len(load) == 2
+                if (
+                    load[1] in own
+                    and (is_typed or load[2:3] == ["__class__"])
+                    and "__name__" not in load
+                ):
+                    return True
+    return False
 
 
 def _is_code(value: Any) -> bool:

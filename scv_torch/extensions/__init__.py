@@ -1,0 +1,1 @@
+"""What `install()` does to a process. `installing.py` lists the parts."""
