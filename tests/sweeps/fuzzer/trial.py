@@ -116,7 +116,7 @@ def _checkpoint_only_if_reentrant(function, *args, use_reentrant):
 
 
 class _OtherRounding(TorchDispatchMode):
-    """Moves the last bits of each sum, as another order of additions would."""
+    """Moves the last bits of each sum and batch norm, as another order of additions would."""
 
     def __init__(self, seed):
         super().__init__()
@@ -128,6 +128,9 @@ class _OtherRounding(TorchDispatchMode):
         if name in _SUMS and out.is_floating_point() and out.layout is torch.strided:
             steps = torch.as_tensor(self._random.integers(-2, 3, out.shape)).to(out.dtype)
             out.mul_(1 + torch.finfo(out.dtype).eps * steps)
+        elif name == "native_batch_norm":  # It leaves a residue where a value equals its mean.
+            steps = torch.as_tensor(self._random.integers(-2, 3, out[0].shape)).to(out[0].dtype)
+            out[0].add_(torch.finfo(out[0].dtype).eps * steps)
         return out
 
 
