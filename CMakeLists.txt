@@ -33,11 +33,14 @@ add_library(scv STATIC
   csrc/format/grouped_layout.cpp
   csrc/format/row_sort.cpp
   csrc/format/vector_layout.cpp
+  csrc/geometry/points.cpp
   csrc/grouping/groups.cpp
   csrc/grouping/order.cpp
   csrc/grouping/sample.cpp
+  csrc/sampling/lists.cpp
   csrc/sampling/neighbours.cpp
   csrc/sampling/node_set.cpp
+  csrc/sampling/walks.cpp
   csrc/kernels/dispatch.cpp)
 target_include_directories(scv PUBLIC csrc)
 target_compile_options(scv PRIVATE -Wall -Wextra -fno-math-errno)
@@ -52,7 +55,10 @@ function(add_kernels name)
     csrc/kernels/block_products.cpp
     csrc/kernels/columns.cpp
     csrc/kernels/direct_sum.cpp
-    csrc/kernels/dropout.cpp)
+    csrc/kernels/dropout.cpp
+    csrc/kernels/farthest.cpp
+    csrc/kernels/search.cpp
+    csrc/kernels/splines.cpp)
   target_include_directories(kernels_${name} PRIVATE csrc)
   target_compile_definitions(kernels_${name} PRIVATE SCV_ISA=${name})
   target_compile_options(kernels_${name} PRIVATE -Wall -Wextra -ffp-contract=fast ${ARGN})
@@ -81,6 +87,7 @@ if(SCV_PYTHON)
     csrc/python/bind_dense.cpp
     csrc/python/bind_edges.cpp
     csrc/python/bind_format.cpp
+    csrc/python/bind_geometry.cpp
     csrc/python/bind_kernels.cpp
     csrc/python/bind_sampling.cpp)
   target_link_libraries(_core PRIVATE scv)

@@ -34,6 +34,8 @@ RUNS = {
     "large-models": "models --graph arxiv",
     "reductions": f"{SWEEP} reduce {DGL} --reduce mean max --budget 0.5 {REAL}",
     "scatter": "scatter --budget 0.5",
+    "sampling": "sampling --graph pubmed computers cnr-2000",
+    "geometry": "geometry",
     "threads": "threads --graph photo computers ogbl-ddi arxiv star",
     "messages": "messages --budget 4",
     "autocast": "autocast --budget 3",

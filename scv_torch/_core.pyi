@@ -184,21 +184,74 @@ class NodeSet:
 
 class ChosenEdges:
     def __len__(self) -> int: ...
-    def copy_to(self, source: _Array, target: _Array, edge: _Array, /) -> None: ...
+    def copy_to(self, out: _Array, first: int, threads: int, /) -> None: ...
 
 def list_neighbours(rows: RowSorted, ptr: _Array, entries: _Array, /) -> None: ...
 def sample_hop(
-    ptr: _Array,
-    entries: _Array,
+    lists: tuple[_Array | None, ...],
     sources: NodeSet,
     targets: NodeSet,
     begin: int,
     end: int,
     fan_out: int,
-    replace: bool,
+    replace: int,
+    adds_sources: bool,
+    seed_times: _Array | None,
+    takes_latest: bool,
     seed: int,
+    threads: int,
     /,
 ) -> ChosenEdges: ...
-def induced_edges(
-    ptr: _Array, entries: _Array, sources: NodeSet, targets: NodeSet, /
-) -> ChosenEdges: ...
+def walk(
+    ptr: _Array,
+    neighbours: _Array,
+    starts: _Array,
+    length: int,
+    p: float,
+    q: float,
+    seed: int,
+    nodes: _Array,
+    edges: _Array | None,
+    threads: int,
+    /,
+) -> None: ...
+def match(
+    ptr: _Array,
+    neighbours: _Array,
+    weights: _Array | None,
+    order: _Array,
+    seed: int,
+    out: _Array,
+    /,
+) -> None: ...
+
+SPLINE_PADDING: int
+
+class Neighbourhoods:
+    def __len__(self) -> int: ...
+    def copy_to(self, queries: _Array, points: _Array, threads: int, /) -> None: ...
+
+def search(
+    points: _Array,
+    ptr: _Array,
+    queries: _Array,
+    query_ptr: _Array,
+    most: int,
+    radius: float,
+    skips_self: bool,
+    threads: int,
+    /,
+) -> Neighbourhoods: ...
+def sample_farthest(
+    points: _Array, ptr: _Array, starts: _Array, taken: _Array, threads: int, /
+) -> None: ...
+def mix_splines(
+    x: _Array,
+    weights: _Array,
+    basis: _Array,
+    index: _Array,
+    y: _Array,
+    unknown: int,
+    threads: int,
+    /,
+) -> None: ...

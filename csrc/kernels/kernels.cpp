@@ -18,6 +18,9 @@ std::remove_pointer_t<decltype(Kernels::map_columns)> map_columns;
 std::remove_pointer_t<decltype(Kernels::multiply_block)> multiply_block;
 std::remove_pointer_t<decltype(Kernels::add_outer_products)> add_outer_products;
 std::remove_pointer_t<decltype(Kernels::direct_sum)> direct_sum;
+std::remove_pointer_t<decltype(Kernels::search)> search;
+std::remove_pointer_t<decltype(Kernels::sample_farthest)> sample_farthest;
+std::remove_pointer_t<decltype(Kernels::mix_splines)> mix_splines;
 
 extern const Kernels table = {
     kRegisters * kVectorBytes,
@@ -36,6 +39,9 @@ extern const Kernels table = {
     multiply_block,
     add_outer_products,
     direct_sum,
+    search,
+    sample_farthest,
+    mix_splines,
 };
 
 }  // namespace scv::SCV_ISA

@@ -7,6 +7,7 @@
 
 #include "format/grouped_layout.h"
 #include "format/vector_layout.h"
+#include "geometry/points.h"
 
 namespace scv {
 
@@ -116,6 +117,19 @@ struct DirectSum {
   bool mean, transposed;  // Only with sources can it be transposed.
 };
 
+// y[e] = the sum over an edge's terms s of basis[e, s] * x[e] @ weights[index[e, s]]. The kernel
+// adds to the one that is unknown. For the basis and the weights, that is the gradient if y is y's.
+// It checks the index itself, and throws std::out_of_range.
+struct Splines {
+  enum class Unknown { kY, kBasis, kWeights };
+  static constexpr int64_t kPadding = 32;  // The weights' width is a multiple of it.
+  DType dtype;
+  Dense x, y, weights;  // The matrices lie below each other.
+  int64_t matrices, terms;
+  void* basis;
+  const int64_t* index;
+};
+
 // The product and its gradients, which run on either layout.
 template <class Layout>
 struct ProductKernels {
@@ -156,6 +170,9 @@ struct Kernels {
   void (*multiply_block)(DType, const Dense& a, const Dense& weights, const Dense& out);
   void (*add_outer_products)(DType, const Dense& a, const Dense& to, const Dense& b);
   void (*direct_sum)(const DirectSum&, int threads);
+  void (*search)(const Search&, const Block* blocks, Found* found, int64_t count, int threads);
+  void (*sample_farthest)(const Farthest&, int threads);
+  void (*mix_splines)(const Splines&, Splines::Unknown, int threads);
 };
 
 // The instruction sets that this CPU can run, slowest first.

@@ -35,6 +35,8 @@ enum class Float16 : uint16_t {};
 
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef double Doubles __attribute__((vector_size(kVectorBytes)));
+typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));
+typedef int64_t Longs __attribute__((vector_size(kVectorBytes)));
 typedef uint32_t Words __attribute__((vector_size(kVectorBytes)));
 typedef uint16_t HalfWords __attribute__((vector_size(kVectorBytes / 2)));
 
@@ -43,6 +45,9 @@ template <class T>
 using Real = std::conditional_t<std::is_same_v<T, double>, double, float>;
 template <class T>
 using Vector = std::conditional_t<std::is_same_v<T, double>, Doubles, Floats>;
+// Signed, with lanes of the same size. Comparing two vectors gives these.
+template <class T>
+using Integers = std::conditional_t<std::is_same_v<T, double>, Longs, Ints>;
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(Real<T>);
 

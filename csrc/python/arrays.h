@@ -67,6 +67,11 @@ inline Dense dense(const MaybeArray& array, const char* name, ElementType type, 
   return array ? dense(*array, name, type, rows, width) : Dense{};
 }
 
+template <class T>
+T* integers(const Array& array, const char* name, int64_t count) {
+  return static_cast<T*>(dense(array, name, nb::dtype<T>(), 1, count).data);
+}
+
 inline int checked(int threads) {
   require(threads > 0, "threads", "must be positive");
   return threads;
@@ -84,6 +89,7 @@ inline Epilogue epilogue_for(const Array& out, const Dense& view, const Epilogue
 void bind_dense(nb::module_& module);
 void bind_edges(nb::module_& module);
 void bind_format(nb::module_& module);
+void bind_geometry(nb::module_& module);
 void bind_kernels(nb::module_& module);
 void bind_sampling(nb::module_& module);
 

@@ -25,6 +25,7 @@ NB_MODULE(_core, module) {
   python::bind_dense(module);
   python::bind_format(module);
   python::bind_edges(module);
+  python::bind_geometry(module);
   python::bind_kernels(module);
   python::bind_sampling(module);
 }

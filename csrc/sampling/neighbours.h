@@ -2,40 +2,45 @@
 #pragma once
 
 #include "format/row_sort.h"
+#include "sampling/lists.h"
 #include "sampling/node_set.h"
 
 namespace scv {
 
-// The edges into node i are entries [ptr[i], ptr[i + 1]). The arrays are Python's, so that loader
-// workers share them, and so every value is checked as it is read.
+// The edges into each node. All but the lists are optional.
 struct Neighbours {
-  const int32_t* ptr;
-  const Entry* entries;
-  int64_t edges;
+  Lists lists;
+  Numbers ids;  // Of the edge at each place. Without them, that is the place.
+  // For each place or for each source. With either, every list is in the order of time.
+  Numbers edge_times, source_times;
 };
 
-// Fills the arrays of a Neighbours.
+// Fills the arrays of a graph's lists: `ptr`, and each place's source and id.
 void list_neighbours(const RowSorted& sorted, int32_t* ptr, Entry* entries);
 
-// Each edge's two places in their NodeSets, and its number in the graph.
+// Each edge's two places in their NodeSets, and its id. The first `count` are in use.
 struct ChosenEdges {
   explicit ChosenEdges(int64_t count);
 
-  Buffer<int32_t> source, target, edge;
+  int64_t count;
+  Buffer<int32_t> source, target;
+  Buffer<int64_t> edge;
 };
+
+enum class Replace { kNever, kAlways, kIfMany };  // The last takes all of a node's few edges.
 
 struct Hop {
   int64_t begin, end;  // The places of the targets.
   int64_t fan_out;     // Negative for all edges.
-  bool replace;
+  Replace replace;
+  bool adds_sources;   // If not, an edge is kept only if its source is in the set already.
+  Numbers seed_times;  // For each tree, which takes no later edge.
+  bool takes_latest;
   uint64_t seed;
 };
 
-// Draws edges uniformly for each target, and adds their sources. The two sets may be one.
+// Draws edges for each target, evenly or by their weights. The two sets may be one.
 ChosenEdges sample_hop(const Neighbours& graph, NodeSet& sources, const NodeSet& targets,
-                       const Hop& hop);
-
-// Every edge between the two sets.
-ChosenEdges induced_edges(const Neighbours& graph, const NodeSet& sources, const NodeSet& targets);
+                       const Hop& hop, int threads);
 
 }  // namespace scv

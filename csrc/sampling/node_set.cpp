@@ -4,9 +4,23 @@
 #include <stdexcept>
 #include <string>
 
-#include "format/edge_list.h"
+#include "sampling/lists.h"
 
 namespace scv {
+namespace {
+
+constexpr int64_t kAhead = 16;
+// Clearing so many entries of the table takes about as long as one look into the slots.
+constexpr int64_t kEntriesPerLook = 32;
+
+void grow(Buffer<int32_t>& buffer, int64_t used, int64_t needed) {
+  if (needed <= buffer.size()) return;
+  Buffer<int32_t> larger(needed);
+  std::copy_n(buffer.data(), used, larger.data());
+  buffer = std::move(larger);
+}
+
+}  // namespace
 
 NodeSet::NodeSet(int64_t limit, bool disjoint) : limit_(limit), disjoint_(disjoint) {
   if (limit < 0 || limit > kMaxIndex) {
@@ -19,37 +33,71 @@ NodeSet::NodeSet(int64_t limit, bool disjoint) : limit_(limit), disjoint_(disjoi
 void NodeSet::add_seeds(const int64_t* seeds, int64_t count, int64_t first_tree) {
   reserve(count);
   for (int64_t i = 0; i < count; ++i) {
-    const int64_t seed = seeds[i], before = size();
-    if (seed < 0 || seed >= limit_) {
-      throw std::out_of_range("seed nodes must be in [0, " + std::to_string(limit_) + ") (got " +
-                              std::to_string(seed) + ")");
-    }
     const int32_t tree = disjoint_ ? int32_t(first_tree + i) : 0;
-    if (add(int32_t(seed), tree) < before) append(int32_t(seed), tree);
+    enter(append(checked_node("seed nodes", seeds[i], limit_), tree));
+  }
+}
+
+void NodeSet::number(int32_t* ids, int64_t count, const NodeSet& targets, const int32_t* places) {
+  reserve(count);
+  if (table_.size()) {  // Without a branch, which could not be predicted.
+    int32_t *table = table_.data(), *nodes = nodes_.data(), next = int32_t(size_);
+    for (int64_t k = 0; k < count; ++k) {
+      __builtin_prefetch(table + ids[std::min(k + kAhead, count - 1)]);
+      const int32_t id = ids[k], known = table[id], is_new = known >> 31;
+      ids[k] = table[id] = known + (is_new & (next + 1));
+      nodes[next] = id, next -= is_new;
+    }
+    size_ = next;
+    return;
+  }
+  for (int64_t k = 0; k < count; ++k) {
+    const int64_t later = std::min(k + kAhead, count - 1);
+    __builtin_prefetch(&slots_[home(ids[later], disjoint_ ? targets.tree_at(places[later]) : 0)]);
+    const int32_t tree = disjoint_ ? targets.tree_at(places[k]) : 0;
+    Slot& slot = slots_[probe(ids[k], tree)];
+    if (slot.place == kAbsent) slot = {ids[k], append(ids[k], tree)};
+    ids[k] = slot.place;
   }
 }
 
 void NodeSet::reserve(int64_t more) {
-  const int64_t most = disjoint_ ? size() + more : std::min(size() + more, limit_);
+  const int64_t most = size_ + more;
+  if (most >= kMaxIndex) {
+    throw std::length_error("a batch has fewer than " + std::to_string(kMaxIndex) + " nodes");
+  }
+  grow(nodes_, size_, most + 1);
+  if (disjoint_) grow(trees_, size_, most);
   int bits = 4;
   while ((int64_t{1} << bits) < 2 * most) ++bits;
-  if ((int64_t{1} << bits) <= slots_.size()) return;
-  slots_ = Buffer<Slot>(int64_t{1} << bits);
-  shift_ = 64 - bits;
-  std::fill_n(slots_.data(), slots_.size(), Slot{0, kAbsent});
-  for (int64_t place = 0; place < size(); ++place) {
-    Slot& slot = slots_[probe(nodes_[place], tree_at(place))];
-    if (slot.place == kAbsent) slot = {nodes_[place], int32_t(place)};
+  if (table_.size()) return;
+  // The highest limit stands for one that is not known.
+  if (!disjoint_ && limit_ > 0 && limit_ < kMaxIndex && limit_ <= kEntriesPerLook * most) {
+    table_ = Buffer<int32_t>(limit_), slots_ = {};
+    std::fill_n(table_.data(), limit_, kAbsent);
+  } else if ((int64_t{1} << bits) > slots_.size()) {
+    slots_ = Buffer<Slot>(int64_t{1} << bits);
+    shift_ = 64 - bits;
+    std::fill_n(slots_.data(), slots_.size(), Slot{0, kAbsent});
+  } else {
+    return;
   }
+  for (int32_t place = 0; place < size_; ++place) enter(place);
 }
 
 int32_t NodeSet::append(int32_t node, int32_t tree) {
-  if (size() == kMaxIndex) {
-    throw std::length_error("a batch has at most " + std::to_string(kMaxIndex) + " nodes");
+  if (disjoint_) trees_[size_] = tree;
+  nodes_[size_] = node;
+  return int32_t(size_++);
+}
+
+void NodeSet::enter(int32_t place) {
+  const int32_t node = nodes_[place];
+  if (table_.size()) {
+    if (table_[node] == kAbsent) table_[node] = place;
+  } else if (Slot& slot = slots_[probe(node, tree_at(place))]; slot.place == kAbsent) {
+    slot = {node, place};
   }
-  if (disjoint_) trees_.push_back(tree);
-  nodes_.push_back(node);
-  return int32_t(size() - 1);
 }
 
 }  // namespace scv

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstdint>
-#include <vector>
 
 #include "support/buffer.h"
 
@@ -18,26 +17,19 @@ class NodeSet {
   NodeSet(int64_t limit, bool disjoint);
 
   int64_t limit() const { return limit_; }
-  int64_t size() const { return nodes_.size(); }
-  const std::vector<int32_t>& nodes() const { return nodes_; }
-  const std::vector<int32_t>& trees() const { return trees_; }  // Empty unless disjoint.
+  int64_t size() const { return size_; }
+  const int32_t* nodes() const { return nodes_.data(); }
   int32_t tree_at(int64_t place) const { return disjoint_ ? trees_[place] : 0; }
 
   // Every seed gets a place, even a repeated one; edges lead from the first of its places.
   void add_seeds(const int64_t* seeds, int64_t count, int64_t first_tree);
 
-  // Makes room for this many calls of `add`.
-  void reserve(int64_t more);
+  // Adds the ids, and replaces each by its place. Each is in the tree of its place in `targets`.
+  void number(int32_t* ids, int64_t count, const NodeSet& targets, const int32_t* places);
 
-  int32_t add(int32_t node, int32_t tree) {
-    Slot& slot = slots_[probe(node, tree)];
-    if (slot.place == kAbsent) slot = {node, append(node, tree)};
-    return slot.place;
+  int32_t find(int32_t node, int32_t tree) const {
+    return table_.size() ? table_[node] : slots_[probe(node, tree)].place;
   }
-
-  int32_t find(int32_t node, int32_t tree) const { return slots_[probe(node, tree)].place; }
-
-  void prefetch(int32_t node, int32_t tree) const { __builtin_prefetch(&slots_[home(node, tree)]); }
 
  private:
   struct Slot {
@@ -58,12 +50,18 @@ class NodeSet {
     }
   }
 
+  void reserve(int64_t more);
   int32_t append(int32_t node, int32_t tree);
+  // Notes the node at this place, unless it has an earlier one.
+  void enter(int32_t place);
 
-  int64_t limit_;
+  int64_t limit_, size_ = 0;
   bool disjoint_;
-  std::vector<int32_t> nodes_, trees_;
-  Buffer<Slot> slots_;  // A power of two of them, at most half in use.
+  Buffer<int32_t> nodes_, trees_;
+  // Each id's place, once the batch is a good part of the graph. Until then there are the slots: a
+  // power of two of them, at most half in use.
+  Buffer<int32_t> table_;
+  Buffer<Slot> slots_;
   int shift_ = 0;
 };
 

@@ -9,7 +9,9 @@ suites:
               median and range
   conversion  building the matrix against to_torch_csr_tensor, and the bytes kept
   fresh       a new graph at every call (graphs: blocks, molecules)
-  sampling    the neighbours of a mini-batch, against torch-sparse's sampler if it is installed
+  sampling    the neighbours of a mini-batch, and random walks, against pyg-lib and torch-cluster
+              if they are installed
+  geometry    knn_graph against SciPy and cdist; radius_graph and fps against torch-cluster
   scatter     scatter_softmax, segment_csr and scatter_max, against torch-scatter if it is installed
   threads     two threads against one
   memory      peak memory of GCN and GAT, up to the size of Reddit
@@ -54,6 +56,7 @@ SUITES = (
     "conversion",
     "fresh",
     "sampling",
+    "geometry",
     "scatter",
     "threads",
     "memory",

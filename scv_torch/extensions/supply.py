@@ -15,10 +15,22 @@ from scv_torch.nn.rules.sparse import add_rules_for_torch_sparse
 Class = TypeVar("Class", bound=type)
 
 FOLDER = str(Path(__file__).parent / "packages")
-# Each package's flag in PyG, and the names that PyG takes from it.
+# For each package, PyG's flags that it sets and the names that PyG's modules take from it. Without
+# it, those are stubs or None. A release of PyG has some of them.
+_SPLINES = ("spline_basis", "spline_weighting")
 _PACKAGES = {
-    "torch_scatter": ("WITH_TORCH_SCATTER", ()),
-    "torch_sparse": ("WITH_TORCH_SPARSE", ("SparseTensor", "SparseStorage")),
+    "torch_scatter": ("TORCH_SCATTER", ()),
+    "torch_sparse": ("TORCH_SPARSE", ("SparseTensor", "SparseStorage")),
+    "pyg_lib": (
+        "PYG_LIB SPLINE GRID_CLUSTER GRACLUS FPS KNN RADIUS NEAREST METIS "
+        "EDGE_TIME_NEIGHBOR_SAMPLE WEIGHTED_NEIGHBOR_SAMPLE",
+        _SPLINES,
+    ),
+    "torch_cluster": (
+        "TORCH_CLUSTER TORCH_CLUSTER_BATCH_SIZE",
+        ("knn", "knn_graph", "grid_cluster", "graclus_cluster"),
+    ),
+    "torch_spline_conv": ("TORCH_SPLINE_CONV", _SPLINES),
 }
 
 
@@ -45,22 +57,27 @@ def _imported(name: str) -> Exception | None:
         sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(sys.modules[name])
         return error
-    tell_pyg(name)  # A real one may have failed only for want of another.
+    if name == "torch_sparse":  # A real one may have failed only for want of torch_scatter.
+        tell_pyg(name)
     return None
 
 
 def tell_pyg(name: str) -> None:
-    """Sets its flag, and replaces the stubs wherever they have been copied to."""
-    (flag, members), package = _PACKAGES[name], sys.modules[name]
-    if getattr(pyg, flag):
+    """Sets its flags, and replaces the stubs wherever they have been copied to."""
+    (words, members), package = _PACKAGES[name], sys.modules[name]
+    flags = [f"WITH_{each}" for each in words.split()]
+    if getattr(pyg, flags[0], True):
         return
-    new = {name: package, **{each: getattr(package, each) for each in members}}
-    stubs = {each: getattr(pyg, each) for each in new}
+    new = {each: getattr(getattr(package, "ops", package), each) for each in members}
+    new[name] = package
+    stubs = {each: getattr(pyg, each, None) for each in new}
     for module_name, module in list(sys.modules.items()):
         names = vars(module) if type(module) is ModuleType else {}
-        names.update({each: new[each] for each in new if names.get(each) is stubs[each]})
-        if flag in names and module_name.startswith("torch_geometric."):
-            names[flag] = True
+        is_pygs = module_name.startswith("torch_geometric.")
+        for each in new.keys() & names.keys():
+            if names[each] is stubs[each] and (is_pygs or stubs[each] is not None):
+                names[each] = new[each]
+        names.update({each: True for each in flags if is_pygs and each in names})
     add_rules_for_torch_sparse()
 
 

@@ -11,6 +11,7 @@ from torch_geometric.sampler.base import DataType
 from torch_geometric.typing import SparseTensor
 
 from scv_torch._native import core, empty
+from scv_torch.ops.sampling.lists import Lists
 from scv_torch.storage.checks import check_edge_index, checked_size
 from scv_torch.storage.pattern import Pattern
 
@@ -20,22 +21,10 @@ EdgeType: TypeAlias = tuple[str, str, str] | None
 _Edges: TypeAlias = tuple[Tensor, Tensor]  # Sources and targets.
 
 
-class Neighbours(NamedTuple):
-    """The edges into node i are the pairs (source, edge) numbered ptr[i] to ptr[i + 1] - 1.
-
-    They are in tensors, which torch hands to a spawned worker through shared memory.
-    """
-
-    ptr: Tensor
-    entries: Tensor
-
-    def for_core(self) -> tuple[Any, Any]:
-        return to_dlpack(self.ptr), to_dlpack(self.entries)
-
-
 class SampledGraph(NamedTuple):
     node_counts: dict[NodeType, int]
-    neighbours: dict[EdgeType, Neighbours]
+    # In tensors, which torch hands to a spawned worker through shared memory.
+    neighbours: dict[EdgeType, Lists]
 
     @property
     def is_homogeneous(self) -> bool:
@@ -99,7 +88,7 @@ def _read_stores(features: Any, graph: Any) -> tuple[dict[NodeType, Any], dict[E
     )
 
 
-def _listed(edge_type: EdgeType, edges: _Edges, counts: dict[NodeType, int]) -> Neighbours:
+def _listed(edge_type: EdgeType, edges: _Edges, counts: dict[NodeType, int]) -> Lists:
     rows, cols = checked_size([counts[end] for end in reversed(ends_of(edge_type))])
     sources, targets = (each.cpu() for each in edges)
     try:
@@ -108,6 +97,6 @@ def _listed(edge_type: EdgeType, edges: _Edges, counts: dict[NodeType, int]) -> 
         raise IndexError(f"{error}{f' in {edge_type}' if edge_type else ''}") from None
     by_target = core.RowSorted(pattern.edges(), torch.get_num_threads())
     del pattern  # On a large graph, its copy of the edges would raise the peak of memory.
-    lists = Neighbours(*(empty(size, dtype=torch.int32) for size in (rows + 1, 2 * len(targets))))
-    core.list_neighbours(by_target, *lists.for_core())
-    return lists
+    ptr, entries = (empty(size, dtype=torch.int32) for size in (rows + 1, 2 * len(targets)))
+    core.list_neighbours(by_target, to_dlpack(ptr), to_dlpack(entries))
+    return Lists(ptr, entries[::2], entries[1::2])  # A source and its edge share a line of cache.

@@ -13,13 +13,6 @@ from scv_torch.loader.checks import check_input_edges, checked_input_nodes
 from scv_torch.loader.graph import SampledGraph
 from scv_torch.loader.sampler import NeighborSampler
 
-_LEFT_OUT = {
-    "time_attr": "temporal",
-    "input_time": "temporal",
-    "edge_label_time": "temporal",
-    "weight_attr": "weighted",
-}
-
 
 def _on_native_sampler(
     initialise: Callable[..., None], check: Callable[[dict[str, Any], SampledGraph], None]
@@ -42,15 +35,10 @@ def _on_native_sampler(
 
 
 def _sampler_for(named: dict[str, Any]) -> NeighborSampler:
-    for name, kind in _LEFT_OUT.items():
-        if named.get(name) is not None:
-            raise NotImplementedError(
-                f"{kind} sampling ({name}) is not supported; PyG's own loader has it with pyg-lib"
-            )
     subgraph_type = named["subgraph_type"] if named.get("directed", True) else "induced"
-    return NeighborSampler(
-        named["data"], named["num_neighbors"], subgraph_type, named["replace"], named["disjoint"]
-    )
+    names = "replace", "disjoint", "temporal_strategy", "time_attr", "weight_attr"
+    options = {name: named[name] for name in names}
+    return NeighborSampler(named["data"], named["num_neighbors"], subgraph_type, **options)
 
 
 def _check_nodes(named: dict[str, Any], graph: SampledGraph) -> None:
@@ -77,7 +65,6 @@ class NeighborLoader(loader.NeighborLoader):
     """Mini-batches of seed nodes, each with a sample of its neighbours, of theirs, and so on.
 
     The arguments and the batches are those of :class:`torch_geometric.loader.NeighborLoader`.
-    Temporal and weighted sampling raise ``NotImplementedError``.
     """
 
     __init__ = _on_native_sampler(loader.NeighborLoader.__init__, _check_nodes)
@@ -87,7 +74,6 @@ class LinkNeighborLoader(loader.LinkNeighborLoader):
     """Mini-batches of seed edges, with sampled neighbourhoods of both their ends.
 
     The arguments and the batches are those of :class:`torch_geometric.loader.LinkNeighborLoader`.
-    Temporal and weighted sampling raise ``NotImplementedError``.
     """
 
     __init__ = _on_native_sampler(loader.LinkNeighborLoader.__init__, _check_edges)

@@ -26,6 +26,7 @@ class Way(str, Enum):
     GATHER = "native gather"
     DENSE = "dense kernels ({detail})"
     STEP = "a faster form of PyG's function"
+    SUPPLIED = "the supplied package's kernel"
     # What was left to others.
     IN_FULL = "the messages were computed in full for `{detail}`"
     TORCH_SCATTER = "PyG's scatter, because {reason}"

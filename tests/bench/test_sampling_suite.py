@@ -6,7 +6,7 @@ from torch_geometric.data import Data
 from scv_torch.bench.graphs import Graph
 from scv_torch.bench.options import Options
 from scv_torch.bench.race import WrongResult
-from scv_torch.bench.suites import sampling
+from scv_torch.bench.suites import geometry, sampling
 from scv_torch.loader import NeighborLoader
 
 pytestmark = pytest.mark.any_size
@@ -18,10 +18,18 @@ def data():
 
 
 def test_the_suite_times_whoever_is_installed(data):
-    (case,) = sampling.run(Graph("random", True, lambda: data), Options(budget=0))
+    case, *walks = sampling.run(Graph("random", True, lambda: data), Options(budget=0))
     peer = case.timings[sampling.PEER]
     assert case.timings[sampling.OURS].samples
     assert bool(peer.samples) == bool(case.speedups) != peer.note.startswith("not run")
+    assert [bool(each.timings[sampling.OURS].samples) for each in walks] == [True, True]
+
+
+@pytest.mark.parametrize(("dims", "cases"), [(3, 3), (9, 1)])
+def test_the_geometry_suite_races_scipy_and_cdist(dims, cases):
+    found = list(geometry.run(geometry._clouds(2, 200, dims), Options(budget=0)))
+    assert len(found) == cases and all(each.timings[geometry.OURS].samples for each in found)
+    assert all(found[0].timings[name].samples for name in (geometry.TREE, geometry.DENSE))
 
 
 def test_a_wrong_batch_is_caught(data):

@@ -17,7 +17,8 @@ def test_the_folder_of_tests_that_need_it():
 
 
 def test_the_supplied_sparse_tensor_passes_the_tests_that_were_written_for_the_real_one():
-    files = "nn/test_sparse.py", "nn/rules/test_sparse.py", "test_sparse_methods.py"
-    files = [each for each in files if (TESTS / each).exists()]
-    out = pytest_under_the_command(["--no-convert"], *files, "-k", "SparseTensor or torch_sparse")
+    files = "nn/test_sparse.py", "test_sparse_methods.py", "loader"
+    out = pytest_under_the_command(
+        ["--no-convert"], *files, "-k", "SparseTensor or torch_sparse or pygs_own"
+    )
     assert " skipped" not in out

@@ -156,9 +156,9 @@ def test_feature_and_graph_stores(data, typed, is_typed):
         ({"num_neighbors": [5, -2]}, ValueError, "-1 for all"),
         ({"num_neighbors": {RATES: [2]}}, TypeError, "homogeneous"),
         ({"subgraph_type": "other"}, ValueError, "SubgraphType"),
-        ({"time_attr": "time"}, NotImplementedError, r"temporal sampling \(time_attr\)"),
-        ({"input_time": torch.ones(50)}, NotImplementedError, "input_time"),
-        ({"weight_attr": "weight"}, NotImplementedError, r"weighted sampling \(weight_attr\)"),
+        ({"time_attr": "time"}, ValueError, "time_attr 'time' is not"),
+        ({"input_time": torch.ones(50)}, ValueError, "input_time"),
+        ({"weight_attr": "weight"}, ValueError, "weight_attr 'weight' is not"),
         ({"data": Data(torch.ones(2, 1), torch.tensor([[0], [2]]))}, IndexError, "2"),
         ({"data": Data(torch.ones(2, 1), torch.zeros(2, 1))}, TypeError, "integers"),
         ({"data": Data(num_nodes=1 << 31)}, ValueError, "limit"),
@@ -194,7 +194,7 @@ def test_bad_heterogeneous_arguments(typed, fan_outs, seeds, words):
         ({"edge_label_index": (RATES, torch.tensor([[20], [20]]))}, IndexError, r"\[0, 10\)"),
         ({"edge_label_index": (RATES, torch.zeros(3, 2).long())}, ValueError, "shape"),
         ({"edge_label": torch.ones(3)}, ValueError, "90 rows"),
-        ({"edge_label_time": torch.ones(90)}, NotImplementedError, "edge_label_time"),
+        ({"edge_label_time": torch.ones(90)}, ValueError, "edge_label_time"),
     ],
 )
 def test_bad_links(typed, options, error, words):
@@ -211,9 +211,10 @@ def test_the_sampler_checks_what_it_reads(data):
     sampler = NeighborLoader(data, [2]).node_sampler
     with pytest.raises(IndexError, match="got 50"):
         sampler.sample_from_nodes(NodeSamplerInput(None, torch.tensor([50])))
-    for array in reversed(sampler.graph.neighbours[None]):
+    lists = sampler.graph.neighbours[None]
+    for array, words in ((lists.sources, "a neighbour must be in"), (lists.ptr, "damaged")):
         array += 1000
-        with pytest.raises(ValueError, match="damaged"):
+        with pytest.raises((IndexError, ValueError), match=words):
             sampler.sample_from_nodes(NodeSamplerInput(None, torch.arange(50)))
 
 

@@ -17,4 +17,4 @@ LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.
   ASAN_OPTIONS=detect_leaks=0 PYTHONPATH="$build" \
   python -c "$run_tests" -q --capture=sys tests/ops/test_kernels.py tests/test_tensor.py \
   tests/loader/test_sampling.py tests/ops/test_edge_programs.py tests/nn/test_random_messages.py \
-  tests/native/test_large_paths.py tests/ops/test_compiler.py
+  tests/native/test_large_paths.py tests/ops/test_compiler.py tests/ops/geometry tests/ops/sampling

@@ -12,6 +12,7 @@ from scv_torch.bench.results import Case, Report
 from scv_torch.bench.suites import (
     conversion,
     fresh,
+    geometry,
     kernels,
     memory,
     messages,
@@ -80,7 +81,10 @@ SUITES = {
     "conversion": Suite(conversion.run, _KERNEL_GRAPHS, ("width", "budget"), recycled=True),
     "fresh": Suite(fresh.run, tuple(fresh.GRAPHS), ("model", "budget"), fresh.GRAPHS),
     "sampling": Suite(
-        sampling.run, _SAMPLING_GRAPHS, ("budget",), bytes_per_edge=60, recycled=True
+        sampling.run, _SAMPLING_GRAPHS, ("budget",), bytes_per_edge=80, recycled=True
+    ),
+    "geometry": Suite(
+        geometry.run, tuple(geometry.CLOUDS), ("budget",), geometry.CLOUDS, recycled=True
     ),
     "scatter": Suite(scatter.run, _REAL_GRAPHS, ("width", "budget"), recycled=True),
     "threads": Suite(threads.run, _THREAD_GRAPHS, ("width", "budget"), recycled=True),

@@ -1,83 +1,88 @@
-"""Sampling the neighbourhoods of a mini-batch, against torch-sparse's sampler.
+"""Sampling the neighbourhoods of a mini-batch, and random walks, against PyG's extensions.
 
-Both have their lists of neighbours ready and get the same seeds, which are new at every call.
-Their draws differ, so each is checked against the graph instead of against the other.
+All get the same sorted lists of neighbours, as PyG hands them to its samplers. Their draws differ,
+so each is checked against the graph instead of against the others.
 """
 
 import itertools
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch_geometric.sampler import NodeSamplerInput
 
-from scv_torch._compat import is_profiling
 from scv_torch.bench.graphs import Graph
 from scv_torch.bench.options import Options
 from scv_torch.bench.race import Contender, WrongResult, race, speedups
 from scv_torch.bench.results import Case, Timing
-from scv_torch.loader.graph import Neighbours
-from scv_torch.loader.sampler import NeighborSampler
+from scv_torch.bench.suites.geometry import CLUSTER, OURS, raced, real_package
+from scv_torch.extensions.operations.sampling import neighbor_sample
+from scv_torch.ops.sampling.subgraphs import pointers_of
+from scv_torch.ops.sampling.walks import random_walk
 
 FAN_OUTS, SEEDS = [15, 10, 5], 1024
-PEER, OURS = "torch-sparse", "scv-torch"
+WALKS, STEPS = 1 << 16, 20
+PEER = "pyg-lib"
 
 
 def run(graph: Graph, options: Options) -> Iterator[Case]:
     data = graph.load()
+    nodes, edges = data.num_nodes, data.edge_index.long()
+    keys = (edges[1] * nodes + edges[0]).sort().values
+    edges = torch.stack([keys % nodes, keys // nodes])
+    ptr = pointers_of(edges[1], nodes)
+    yield _batches(graph, options, ptr, edges)
+
+    starts = torch.randint(nodes, (WALKS,), generator=torch.Generator().manual_seed(0))
+
+    def checked(walks: Any) -> list[Tensor]:
+        walks = walks if isinstance(walks, Tensor) else walks[0]
+        here, there = walks[:, :-1], walks[:, 1:]
+        steps = here * nodes + there
+        is_edge = keys[torch.searchsorted(keys, steps).clamp_(max=len(keys) - 1)] == steps
+        if not torch.where(ptr.diff()[here] > 0, is_edge, here == there).all():
+            raise WrongResult("a walk has left the graph's edges")
+        return [walks[:, 0]]
+
+    for bias in ((1.0, 1.0), (0.5, 2.0)):
+        given = ptr, edges[0], starts, STEPS, *bias
+        calls = {
+            CLUSTER: real_package("torch_cluster")
+            and partial(torch.ops.torch_cluster.random_walk, *given),
+            OURS: partial(random_walk, *given),
+        }
+        title = "{:,} walks of {} steps, p={} and q={}".format(WALKS, STEPS, *bias)
+        yield raced(title, graph, calls, checked, options)
+
+
+def _batches(graph: Graph, options: Options, ptr: Tensor, edges: Tensor) -> Case:
+    """The seeds are new at every call."""
     case = Case(f"Sampling {FAN_OUTS} for {SEEDS:,} seeds", graph.label, graph.generated)
-    start = time.perf_counter()
-    sampler = NeighborSampler(data, FAN_OUTS)
-    case.facts["set-up ms"] = 1e3 * (time.perf_counter() - start)
-    lists, seed_count = sampler.graph.neighbours[None], min(SEEDS, data.num_nodes)
+    seed_count = min(SEEDS, len(ptr) - 1)
 
-    def seeds() -> Iterator[tuple[Tensor]]:
+    def arguments() -> Iterator[tuple[Any, ...]]:
         for number in itertools.count():
-            generator = torch.Generator().manual_seed(number)
-            yield (torch.randperm(data.num_nodes, generator=generator)[:seed_count],)
-
-    def ours(nodes: Tensor) -> tuple[Tensor, ...]:
-        out = sampler.sample_from_nodes(NodeSamplerInput(None, nodes))
-        return out.node, out.row, out.col, out.edge
+            order = torch.randperm(len(ptr) - 1, generator=torch.Generator().manual_seed(number))
+            yield ptr, edges[0], order[:seed_count], FAN_OUTS, None, None, None, None, True
 
     def checked(batch: tuple[Tensor, ...]) -> list[Tensor]:
-        check_batch(data.edge_index, seed_count, *batch)
-        case.facts.setdefault("edges a batch", len(batch[1]))
-        return [batch[0][:seed_count]]
+        row, col, node, edge = batch[:4]
+        check_batch(edges, seed_count, node, row, col, edge)
+        case.facts.setdefault("edges a batch", len(row))
+        return [node[:seed_count]]
 
-    def in_data_order(batch: tuple[Tensor, ...]) -> list[Tensor]:
-        return checked((*batch[:3], lists.entries[1::2][batch[3]].long()))
-
-    contenders = [Contender(OURS, ours, ours=True, prepare=seeds().__next__, read=checked)]
-    if peer := _peer(lists):
-        contenders.append(Contender(PEER, peer, prepare=seeds().__next__, read=in_data_order))
+    calls = {OURS: neighbor_sample, PEER: real_package("pyg_lib") and torch.ops.pyg.neighbor_sample}
+    contenders = [
+        Contender(name, call, name == OURS, prepare=arguments().__next__, read=checked)
+        for name, call in calls.items()
+        if call
+    ]
     case.timings = race(contenders, options.budget)
     case.timings[OURS].note = ""  # It was checked, even if it ran alone.
     case.timings.setdefault(PEER, Timing(note="not run: it is not installed")).allocations = None
     case.speedups = speedups(case.timings, OURS, {f"vs {PEER}": [PEER]})
-    yield case
-
-
-def _peer(lists: Neighbours) -> Callable[[Tensor], Any] | None:
-    """The operator itself, without PyG's work around it."""
-    try:
-        import torch_sparse  # noqa: F401
-    except (ImportError, OSError):
-        return None
-    ptr, sources = lists.ptr.long(), lists.entries[::2].long()
-
-    def sample(nodes: Tensor) -> Any:
-        if is_profiling():
-            # It makes a tensor for every draw, and counting those would take minutes. The
-            # profiler does not follow it to another thread.
-            with ThreadPoolExecutor(1) as pool:
-                return pool.submit(sample, nodes).result()
-        return torch.ops.torch_sparse.neighbor_sample(ptr, sources, nodes, FAN_OUTS, False, True)
-
-    return sample
+    return case
 
 
 def check_batch(

@@ -5,7 +5,8 @@ import sys
 if "torch_geometric" in sys.modules and not hasattr(sys.modules["torch_geometric"], "__version__"):
     raise ImportError("this package needs PyG, and tells it of itself once that has loaded")
 
-from scv_torch.extensions import operations, supply
+from scv_torch.extensions import supply
+from scv_torch.extensions.operations import sparse
 from torch_sparse import arithmetic, as_torch_csr, graphs, pairs, products, selecting, stacking
 from torch_sparse.arithmetic import (
     add,
@@ -22,6 +23,7 @@ from torch_sparse.arithmetic import (
     sum,
 )
 from torch_sparse.graphs import (
+    partition,
     random_walk,
     reverse_cuthill_mckee,
     saint_subgraph,
@@ -70,11 +72,11 @@ _MODULES = {
     products: "matmul",
     stacking: "cat",
     pairs: "coalesce convert eye spadd spmm spspmm",
-    graphs: "bandwidth rw saint sample",
+    graphs: "bandwidth metis rw saint sample",
     sys.modules[__name__]: "transpose",
 }
 supply.add_submodules(
     __name__, {x: home for home, names in _MODULES.items() for x in names.split()}
 )
-operations.define()
+sparse.define()
 supply.tell_pyg(__name__)

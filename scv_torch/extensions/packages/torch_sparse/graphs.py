@@ -4,33 +4,27 @@ import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
-from scv_torch.entries import Entries, taken
-from torch_sparse.selecting import entries_of_rows, permute
+from scv_torch.entries import Entries
+from torch_sparse.selecting import permute
 from torch_sparse.tensor import SparseTensor
 
 
-def _drawn(src: SparseTensor, nodes: Tensor, count: int) -> Tensor:
-    """The places of so many entries of each of these rows, drawn with replacement."""
-    lengths = src.storage.rowcount()[nodes].unsqueeze(1)
-    offsets = (torch.rand(len(nodes), count, device=nodes.device) * lengths).long()
-    return src.storage.rowptr()[nodes].unsqueeze(1) + offsets.minimum((lengths - 1).clamp(min=0))
-
-
 def sample(src: SparseTensor, num_neighbors: int, subset: Tensor | None = None) -> Tensor:
-    col = src.storage.col()
-    nodes = torch.arange(src.size(0), device=col.device) if subset is None else subset
-    return col[_drawn(src, nodes, num_neighbors)]
+    """So many neighbours of each node, drawn with replacement. One that has none gets itself."""
+    nodes = torch.arange(src.size(0), device=src.storage.col().device) if subset is None else subset
+    pointers, col, _ = src.csr()
+    lengths = src.storage.rowcount()[nodes].unsqueeze(1)
+    offsets = torch.randint(1 << 62, [len(nodes), num_neighbors], device=col.device)
+    places = pointers[nodes].unsqueeze(1) + offsets % lengths.clamp(min=1)
+    drawn, has_any = nodes.unsqueeze(1).repeat(1, num_neighbors), lengths.squeeze(1) > 0
+    drawn[has_any] = col[places[has_any]]
+    return drawn
 
 
 def random_walk(src: SparseTensor, start: Tensor, walk_length: int) -> Tensor:
     """A walk stays at a node that has no neighbours."""
-    steps, col = [start], src.storage.col()
-    for _ in range(walk_length):
-        nodes = steps[-1].clone()
-        moves = src.storage.rowcount()[nodes] > 0
-        nodes[moves] = col[_drawn(src, nodes[moves], 1).squeeze(1)]
-        steps.append(nodes)
-    return torch.stack(steps, 1)
+    pointers, col, _ = src.csr()
+    return torch.ops.torch_sparse.random_walk(pointers, col, start, walk_length)
 
 
 def sample_adj(
@@ -38,36 +32,45 @@ def sample_adj(
 ) -> tuple[SparseTensor, Tensor]:
     """The rows in `subset` with up to so many entries each, and the nodes that their columns stand
     for: those of `subset`, and then the others as they were met."""
-    row, places = entries_of_rows(src.storage.rowptr(), subset)
-    if num_neighbors >= 0 and replace:
-        filled = (src.storage.rowcount()[subset] > 0).nonzero().flatten()
-        row = filled.repeat_interleave(num_neighbors)
-        places = _drawn(src, subset[filled], num_neighbors).flatten()
-    elif num_neighbors >= 0:
-        order = torch.randperm(len(row), device=row.device)
-        order = order[row[order].argsort(stable=True)]
-        is_kept = (
-            torch.arange(len(row), device=row.device) - torch.searchsorted(row, row) < num_neighbors
-        )
-        row, places = row[is_kept], places[order][is_kept]
-    _, col, values, _ = taken(src.entries(), places)
-    met = torch.cat([subset, col])
-    nodes, inverse = met.unique(return_inverse=True)
-    times = torch.arange(len(met), device=met.device)
-    order = torch.full_like(nodes, len(met)).scatter_reduce_(0, inverse, times, "amin").argsort()
-    col = order.argsort()[inverse[len(subset) :]]
-    return src.of(Entries(row, col, values, (len(subset), len(nodes))), False), nodes[order]
+    pointers, col, values = src.csr()
+    found = torch.ops.torch_sparse.sample_adj(pointers, col, subset, num_neighbors, replace)
+    pointers, col, nodes, places = found
+    values = None if values is None else values[places]
+    return SparseTensor(None, pointers, col, values, (len(subset), len(nodes)), True, True), nodes
 
 
 def saint_subgraph(src: SparseTensor, node_idx: Tensor) -> tuple[SparseTensor, Tensor]:
     """The entries among these nodes, and their places in `src`."""
-    numbers = node_idx.new_full([max(src.sparse_sizes())], -1)
-    numbers[node_idx] = torch.arange(len(node_idx), device=node_idx.device)
-    row, places = entries_of_rows(src.storage.rowptr(), node_idx)
-    is_inside = numbers[src.storage.col()[places]] >= 0
-    row, places = row[is_inside], places[is_inside]
-    _, col, values, _ = taken(src.entries(), places)
-    return src.of(Entries(row, numbers[col], values, (len(node_idx), len(node_idx))), True), places
+    pointers, col, values = src.csr()
+    row, col, places = torch.ops.torch_sparse.saint_subgraph(node_idx, pointers, col, col)
+    values, size = None if values is None else values[places], len(node_idx)
+    return src.of(Entries(row, col, values, (size, size)), True), places
+
+
+def partition(
+    src: SparseTensor,
+    num_parts: int,
+    recursive: bool = False,
+    weighted: bool = False,
+    node_weight: Tensor | None = None,
+    balance_edge: bool = False,
+) -> tuple[SparseTensor, Tensor, Tensor]:
+    """The matrix with its nodes in the order of their parts, where each part begins, and that
+    order. The lowest of the weights may be negative, and then all are raised."""
+    pointers, col, values = src.csr()
+    if balance_edge:
+        if node_weight is not None:
+            raise ValueError("balance_edge takes the place of node_weight, so give only one")
+        node_weight = src.storage.colcount()
+    if values is not None and values.numel() > 0:
+        values = values - values.min().clamp(max=0) if weighted else None
+    parts = pointers.new_zeros(src.size(0))
+    if num_parts != 1:
+        parts = torch.ops.torch_sparse.partition2(
+            pointers, col, values, node_weight, num_parts, recursive
+        )
+    parts, order = parts.sort(stable=True)
+    return permute(src, order), torch.ops.torch_sparse.ind2ptr(parts, num_parts), order
 
 
 def reverse_cuthill_mckee(

@@ -95,7 +95,7 @@ _FUNCTIONS = {
     "masked_select_nnz permute remove_diag set_diag fill_diag get_diag",
     arithmetic: "add add_ add_nnz add_nnz_ mul mul_ mul_nnz mul_nnz_ sum mean min max",
     products: "matmul spmm spspmm",
-    graphs: "sample sample_adj random_walk saint_subgraph reverse_cuthill_mckee",
+    graphs: "sample sample_adj random_walk saint_subgraph partition reverse_cuthill_mckee",
 }
 _TYPES = {"byte": torch.uint8, "char": torch.int8}
 _TYPES |= {x: getattr(torch, x) for x in ("bfloat16", "bool", "half", "float", "double")}

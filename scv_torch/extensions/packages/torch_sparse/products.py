@@ -1,4 +1,4 @@
-"""Products of matrices. Those with a dense one end in scv_torch/extensions/operations.py."""
+"""Products of matrices. Those with a dense one end in scv_torch/extensions/operations/sparse.py."""
 
 from typing import TYPE_CHECKING
 

@@ -24,7 +24,7 @@ def _dimension(src: SparseTensor, dim: int) -> int:
     return dim % src.dim()
 
 
-def entries_of_rows(pointers: Tensor, idx: Tensor) -> tuple[Tensor, Tensor]:
+def _entries_of_rows(pointers: Tensor, idx: Tensor) -> tuple[Tensor, Tensor]:
     """For each entry of these rows, its row's place in `idx`, and its own place in the matrix."""
     firsts = pointers[:-1][idx]
     counts = pointers[1:][idx] - firsts
@@ -39,7 +39,7 @@ def index_select(src: SparseTensor, dim: int, idx: Tensor) -> SparseTensor:
     if dim > 1 and values is not None:
         return src.set_value(values.index_select(dim - 1, idx), "coo")
     rows, cols = src.sparse_sizes()
-    new, places = entries_of_rows(src.storage.rowptr() if dim == 0 else src.storage.colptr(), idx)
+    new, places = _entries_of_rows(src.storage.rowptr() if dim == 0 else src.storage.colptr(), idx)
     row, col, values, _ = lists.taken(
         src.entries(), places if dim == 0 else src.storage.csr2csc()[places]
     )

@@ -1,4 +1,4 @@
-"""The operations of `torch.ops.torch_sparse` that PyG and the supplied package call."""
+"""torch-sparse's operations, in `torch.ops.torch_sparse`."""
 
 import functools
 from typing import Any
@@ -8,19 +8,18 @@ from torch import Tensor
 
 from scv_torch import _switches as switches
 from scv_torch.extensions import profile
+from scv_torch.extensions.operations import defining, sampling
 from scv_torch.nn.record import Route, Way
 from scv_torch.ops import autocast, limits
 from scv_torch.ops.foreign import stored_product
+from scv_torch.ops.sampling import partition, walks
+from scv_torch.ops.sampling.subgraphs import pointers_of
 from scv_torch.ops.scatter import indexed
 from scv_torch.ops.scatter.recording import is_blind
 from scv_torch.storage.cache import GraphCache
 from scv_torch.storage.foreign import Stored
 
 _graphs = GraphCache()
-
-
-def _pointers(ind: Tensor, M: int) -> Tensor:
-    return torch.searchsorted(ind.contiguous(), torch.arange(M + 1, device=ind.device))
 
 
 def _indices(ptr: Tensor, E: int) -> Tensor:
@@ -60,8 +59,8 @@ def _summed(reduce: str, row: Any, pointers: Tensor, col: Tensor, values: Any, *
 
 _MATRIX, _REST = "Tensor rowptr, Tensor col, Tensor? value", "Tensor? colptr, Tensor? csr2csc"
 _SUM, _MEAN = (functools.partial(_summed, reduce) for reduce in ("sum", "mean"))
-_OPERATIONS = {
-    "ind2ptr(Tensor ind, int M) -> Tensor": _pointers,
+_COMPOSITE: defining.Table = {
+    "ind2ptr(Tensor ind, int M) -> Tensor": pointers_of,
     "ptr2ind(Tensor ptr, int E) -> Tensor": _indices,
     f"spmm_sum(Tensor? row, {_MATRIX}, {_REST}, Tensor mat) -> Tensor": _SUM,
     f"spmm_mean(Tensor? row, {_MATRIX}, Tensor? rowcount, {_REST}, Tensor mat) -> Tensor": _MEAN,
@@ -70,12 +69,34 @@ _OPERATIONS = {
 }
 
 
-@functools.cache
-def define() -> torch.library.Library:
-    """A real package that failed half way through its import may have defined some."""
-    library = torch.library.Library("torch_sparse", "FRAGMENT")
-    for schema, kernel in _OPERATIONS.items():
-        if not hasattr(torch.ops.torch_sparse, name := schema.partition("(")[0]):
-            library.define(schema)
-            library.impl(name, kernel, "CompositeImplicitAutograd")
-    return library
+def _partition(rowptr: Tensor, col: Tensor, values: Any, *rest: Any) -> Tensor:
+    *of_nodes, parts, recursive = rest
+    return partition.metis(rowptr, col, parts, of_nodes[0] if of_nodes else None, values, recursive)
+
+
+_LISTS, _TENSORS, _COUNTS = "Tensor rowptr, Tensor col", "Dict(str, Tensor)", "Dict(str, int[])"
+_BY_TYPE = f"{_TENSORS} colptr_dict, {_TENSORS} row_dict, {_TENSORS} input_node_dict"
+_FOUR, _FOUR_BY_TYPE = (f"({', '.join([each] * 4)})" for each in ("Tensor", _TENSORS))
+_NATIVE: defining.Table = {
+    "neighbor_sample(Tensor colptr, Tensor row, Tensor input_node, int[] num_neighbors, "
+    f"bool replace, bool directed) -> {_FOUR}": sampling.sparse_neighbor_sample,
+    f"hetero_neighbor_sample(str[] node_types, (str, str, str)[] edge_types, {_BY_TYPE}, "
+    f"{_COUNTS} num_neighbors_dict, int num_hops, bool replace, bool directed) "
+    f"-> {_FOUR_BY_TYPE}": sampling.sparse_hetero_neighbor_sample,
+    f"hgt_sample({_BY_TYPE}, {_COUNTS} num_samples_dict, int num_hops) "
+    f"-> {_FOUR_BY_TYPE}": sampling.hgt_sample,
+    f"ego_k_hop_sample_adj({_LISTS}, Tensor idx, int depth, int num_neighbors, bool replace) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)": sampling.ego_k_hop_sample_adj,
+    f"sample_adj({_LISTS}, Tensor idx, int num_neighbors, bool replace) "
+    f"-> {_FOUR}": sampling.sample_adj,
+    "saint_subgraph(Tensor idx, Tensor rowptr, Tensor row, Tensor col) "
+    "-> (Tensor, Tensor, Tensor)": sampling.saint_subgraph,
+    f"random_walk({_LISTS}, Tensor start, int walk_length) -> Tensor": walks.random_walk,
+    f"partition({_MATRIX}, int num_parts, bool recursive) -> Tensor": _partition,
+    f"partition2({_MATRIX}, Tensor? node_weight, int num_parts, bool recursive) "
+    "-> Tensor": _partition,
+}
+
+
+def define() -> None:
+    defining.define("torch_sparse", _NATIVE, _COMPOSITE)

@@ -1,0 +1,1 @@
+"""The operations in `torch.ops` that PyG and the supplied packages call."""

@@ -1,0 +1,1 @@
+"""Operations on point clouds: finding neighbours, thinning, clustering, and spline kernels."""

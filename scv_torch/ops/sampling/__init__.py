@@ -1,0 +1,1 @@
+"""Random and combinatorial operations on graphs: mini-batches, walks, matchings and partitions."""
