@@ -1,8 +1,9 @@
-"""Doing something just before torch is first imported."""
+"""Installing the package just before torch is first imported."""
 
 import copy
 import importlib
 import sys
+import warnings
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -10,7 +11,7 @@ from typing import Any
 
 # Each of the others imports torch, which must not catch it half loaded.
 _PACKAGES = ("torch", "torch_geometric", "scv_torch")
-_SUPPLIED = ("torch_scatter", "torch_sparse")
+_SUPPLIED = ("torch_scatter", "torch_sparse", "pyg_lib", "torch_cluster", "torch_spline_conv")
 
 
 def with_torch(action: Callable[[], None]) -> None:
@@ -18,6 +19,17 @@ def with_torch(action: Callable[[], None]) -> None:
         action()
     else:
         sys.meta_path.insert(0, _Hook(action))
+
+
+def install(convert: bool) -> None:
+    """Without PyG's warning that it cannot use a broken package, which we are about to replace."""
+    warnings.filterwarnings("ignore", "An issue occurred while importing '(torch-|pyg-lib)")
+    quiet = warnings.filters[0]
+    try:
+        import scv_torch
+    finally:  # catch_warnings would also drop the filters that the imports have added.
+        warnings.filters[:] = [each for each in warnings.filters if each is not quiet]  # type: ignore[index]
+    scv_torch.install(convert)
 
 
 class _Hook:

@@ -1,6 +1,6 @@
 """Run a script on the kernels, with no edit.
 
-Every model is converted when it is first used, and torch_scatter and torch_sparse are supplied
+Every model is converted when it is first used, and PyG's compiled extensions are supplied
 where they are missing. What follows the script or the module is passed on to it.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from scv_launcher import script
-from scv_launcher.deferred import with_torch
+from scv_launcher.deferred import install, with_torch
 from scv_launcher.workers import install_in_workers
 
 
@@ -59,9 +59,9 @@ def _build_parser() -> argparse.ArgumentParser:
 
 
 def _install(options: argparse.Namespace) -> None:
+    install(not options.no_convert)
     from scv_torch.extensions import installing
 
-    installing.install(not options.no_convert)
     if options.profile:
         installing.profile_until_exit()
     if options.check:

@@ -5,7 +5,7 @@ import sys
 from multiprocessing import spawn
 from typing import Any
 
-from scv_launcher.deferred import with_torch
+from scv_launcher.deferred import install, with_torch
 
 
 def install_in_workers(convert: bool) -> None:
@@ -35,10 +35,5 @@ class _Installation:
 
 
 def install_with_torch(convert: bool) -> None:
-    def install() -> None:
-        import scv_torch
-
-        scv_torch.install(convert)
-
     install_in_workers(convert)
-    with_torch(install)
+    with_torch(functools.partial(install, convert))

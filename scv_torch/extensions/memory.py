@@ -4,12 +4,14 @@ take longer than the arithmetic."""
 import ctypes
 import os
 import platform
+import resource
 import time
 from collections.abc import Callable
 from typing import Any
 
 from scv_torch import _switches as switches
 from scv_torch._free_memory import free_bytes
+from scv_torch._native import core
 from scv_torch.nn import automatic
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters.
@@ -36,10 +38,26 @@ def begin() -> None:
     if obstacle():
         return
     libc, free = ctypes.CDLL(None), free_bytes()
-    if not libc.mallopt(_MMAP_THRESHOLD, min(int(free * _BLOCK), _MOST_BYTES)):
+    largest, unused = (min(int(free * share), _MOST_BYTES) for share in (_BLOCK, _UNUSED))
+    if not libc.mallopt(_MMAP_THRESHOLD, largest):
         libc.mallopt(_MMAP_MAX, 0)  # Older releases refuse a threshold above 32 MB.
-    libc.mallopt(_TRIM_THRESHOLD, min(int(free * _UNUSED), _MOST_BYTES))
+    libc.mallopt(_TRIM_THRESHOLD, unused)
+    _prefer_huge_pages(libc, unused)
     automatic.wrappers.append(_Watch(libc, free * _SHORT))
+
+
+def _prefer_huge_pages(libc: Any, nbytes: int) -> None:
+    """For so much of the heap to come, which spares most misses of the address cache. Growing the
+    heap takes no memory until that is written to, but it would count against a limit."""
+    limits = resource.RLIMIT_AS, resource.RLIMIT_DATA
+    if any(resource.getrlimit(each)[0] != resource.RLIM_INFINITY for each in limits):
+        return
+    libc.malloc.restype, piece = ctypes.c_void_p, nbytes // 16
+    pieces = [libc.malloc(piece) for _ in range(14)]
+    if all(pieces) and max(pieces) - min(pieces) < nbytes:
+        core.prefer_huge_pages(min(pieces), max(pieces) - min(pieces) + piece)
+    for each in pieces:
+        libc.free(ctypes.c_void_p(each))
 
 
 class _Watch:

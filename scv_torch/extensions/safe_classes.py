@@ -4,9 +4,16 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch_geometric.typing as pyg
 from torch_geometric.data import Data, HeteroData, TemporalData
 from torch_geometric.data.data import DataEdgeAttr, DataTensorAttr
-from torch_geometric.data.storage import BaseStorage, EdgeStorage, GlobalStorage, NodeStorage
+from torch_geometric.data.storage import (
+    AttrType,
+    BaseStorage,
+    EdgeStorage,
+    GlobalStorage,
+    NodeStorage,
+)
 
 from scv_torch._compat import numpy_pickle_globals
 
@@ -14,7 +21,8 @@ from scv_torch._compat import numpy_pickle_globals
 def allow() -> None:
     """Arrays of Python objects stay refused."""
     graphs = [Data, HeteroData, TemporalData, DataEdgeAttr, DataTensorAttr]
-    stores = [BaseStorage, NodeStorage, EdgeStorage, GlobalStorage]
+    graphs += [pyg.SparseTensor, pyg.SparseStorage]  # Which ToSparseTensor now leaves in a dataset.
+    stores = [BaseStorage, NodeStorage, EdgeStorage, GlobalStorage, AttrType]
     types = {type(np.dtype(code)) for code in np.typecodes["All"] if code not in "OV"}
     arrays: list[Any] = [np.ndarray, np.dtype, *types, *numpy_pickle_globals()]
     torch.serialization.add_safe_globals([*graphs, *stores, *arrays])

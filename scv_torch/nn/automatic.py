@@ -11,6 +11,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable
+from contextvars import ContextVar
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -47,6 +48,8 @@ Wrapper = Callable[[Module, str, Args, Kwargs, Callable[[], Any]], Any]
 wrappers: list[Wrapper] = []  # Each runs around every call that comes in through an Entry.
 
 _covered: weakref.WeakSet[type] = weakref.WeakSet()
+# Each entry adds frames, which must not take a recursive model past Python's limit.
+_depth, _DEEPEST = ContextVar("scv_torch.depth", default=0), 12
 _OFF_CPU = (Route(Way.PYG), Route(Way.ASIDE, reason="its inputs are not on the CPU"))
 _OWN_CLASS = Route(Way.ASIDE, reason="it depends on its exact class")
 
@@ -119,7 +122,7 @@ class Entry:
             return function
         if is_dynamo_compiling():  # It cannot trace the making of a method.
             return functools.partial(function, module)
-        if is_compiler_on() or is_compiling() or is_converted(module):
+        if is_compiler_on() or is_compiling() or is_converted(module) or _depth.get() > _DEEPEST:
             return MethodType(function, module)
         if self._twin is None:
             self._twin = twin(function, functools.partial(_enter, function, self._scv_name))
@@ -133,7 +136,11 @@ def _enter(function: Any, name: str, args: Args, kwargs: Kwargs) -> Any:
     run = functools.partial(_run, function, name, module, args, kwargs)
     for wrapper in wrappers:
         run = functools.partial(wrapper, module, name, args, kwargs, run)
-    return run()
+    token = _depth.set(_depth.get() + 1)
+    try:
+        return run()
+    finally:
+        _depth.reset(token)
 
 
 # Every model passes through these two, so they must not use up the compiler's allowance.

@@ -34,6 +34,7 @@ FRESH_NUMBERS = 1 << 22
 # It is slow at the gradients of `x[index]` and of scatter_reduce, and at a scatter whose
 # index is repeated and not expanded.
 SLOW_GATHER_NUMBERS, SLOW_SCATTER_NUMBERS = 1 << 17, 1 << 19
+MASKED_NUMBERS = 1 << 15  # Of the mask in `edge_index[:, mask]`.
 # A gather may be fused from this much work on, and from twice as much without a gradient.
 LAZY_WORK, LAZY_FEATURES = 1 << 20, 8
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from command import output_of, written
+from command import output_of, run, written
 
 import scv_torch
 
@@ -63,16 +63,13 @@ def test_a_real_package_is_left_alone_and_a_broken_one_is_replaced_with_one_warn
     written(tmp_path, "IS_REAL = True", "torch_scatter/__init__.py")
     written(tmp_path, "raise OSError('undefined symbol: _ZN2at')", "torch_sparse/__init__.py")
     text = """
-    import warnings, scv_torch
-    with warnings.catch_warnings(record=True) as given:
-        scv_torch.install(convert=False)
     import torch_geometric.typing as pyg, torch_scatter, torch_sparse
     assert torch_scatter.IS_REAL and pyg.WITH_TORCH_SPARSE
     assert torch_sparse.SparseTensor.eye(3).nnz() == 3
-    print(*(each.message for each in given), sep="\\n")
     """
-    (warning,) = output_of(sys.executable, written(tmp_path, text)).splitlines()
-    assert "torch_sparse" in warning and "undefined symbol" in warning
+    result = run("--no-convert", written(tmp_path, text))
+    (warning,) = (line for line in result.stderr.splitlines() if "Warning" in line)
+    assert result.returncode == 0 and "torch_sparse" in warning and "undefined symbol" in warning
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")

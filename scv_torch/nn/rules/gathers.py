@@ -19,6 +19,7 @@ from scv_torch.nn.lazy.strides import combine_contiguously
 from scv_torch.nn.products import plain_index
 from scv_torch.nn.record import Route, Way
 from scv_torch.nn.table import rule, spellings
+from scv_torch.ops import limits
 from scv_torch.ops.direct_scatter import direct_gather
 from scv_torch.ops.dispatch import PLAIN_TYPES, obstacle
 from scv_torch.storage.checks import INDEX_TYPES
@@ -40,6 +41,24 @@ def _subscript(is_lazy: bool, _: Any, source: Any, index: Any) -> Tensor | None:
 for _is_lazy in (True, False):
     rule(*spellings("index_select"), is_lazy=_is_lazy)(functools.partial(_select, _is_lazy))
     rule(Tensor.__getitem__, is_lazy=_is_lazy)(functools.partial(_subscript, _is_lazy))
+
+
+@rule(Tensor.__getitem__, switch="gathers")
+def _edges_by_mask(_: Any, edges: Any, index: Any) -> Tensor | None:
+    """`edge_index[:, mask]`, which torch's gather does twice as fast as its indexing."""
+    if type(index) is not tuple or len(index) != 2 or type(mask := index[1]) is not Tensor:
+        return None
+    if (
+        mask.dtype is not torch.bool
+        or mask.numel() < limits.MASKED_NUMBERS
+        or obstacle(edges, mask)
+    ):
+        return None
+    if edges.shape != (2, *mask.shape) or mask.dim() != 1 or edges.dtype not in INDEX_TYPES:
+        return None
+    if type(index[0]) is not slice or not _is_all(index[0]) or not edges.is_contiguous():
+        return None
+    return edges.gather(1, mask.nonzero().t().expand(2, -1)) if route.is_unobserved() else None
 
 
 def _only_tensor(source: Tensor, index: tuple[Any, ...]) -> tuple[int, Any]:

@@ -184,6 +184,14 @@ def test_a_method_that_a_model_has_stored_can_be_compiled():
     assert torch.compile(Stored(), backend="eager", fullgraph=True)(torch.ones(())) == 2
 
 
+def test_a_recursive_model_goes_about_as_deep_as_before():
+    class Tree(torch.nn.Module):
+        def height(self, x, levels):
+            return self.height(x + 1, levels - 1) if levels else x
+
+    assert Tree().height(torch.zeros(()), 750) == 750
+
+
 def test_an_abstract_method_stays_abstract():
     class Base(torch.nn.Module, abc.ABC):
         @abc.abstractmethod

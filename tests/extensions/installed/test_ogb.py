@@ -19,7 +19,7 @@ def test_a_dataset_and_its_split_load(name, tmp_path):
 
     write(tmp_path, name)
     if name[3] == "l":
-        dataset = linkproppred.PygLinkPropPredDataset(name, tmp_path, ToSparseTensor())
+        dataset = linkproppred.PygLinkPropPredDataset(name, tmp_path, None, ToSparseTensor())
         assert dataset.get_edge_split()["valid"]["edge_neg"].shape == (200, 2)
         assert dataset[0].adj_t.nnz() == 4000
     elif name[3] == "n":

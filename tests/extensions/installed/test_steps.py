@@ -30,7 +30,8 @@ def assert_as_pyg(function, *args, **kwargs):
 
 @pytest.mark.parametrize("nodes", [700, 2**16, 2**16 + 1, 3_000_000, (900, 70_000)])
 @pytest.mark.parametrize(
-    "options", [{}, {"force_undirected": True}, {"num_neg_samples": 333}, {"num_neg_samples": 1.5}]
+    "options",
+    [{}, {"force_undirected": True}, {"num_neg_samples": 333}, {"num_neg_samples": 20_000}],
 )
 def test_negative_sampling(nodes, options, noted):
     assert_as_pyg(negative_sampling, random_edges(700, 9000), nodes, **options)

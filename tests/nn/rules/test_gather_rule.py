@@ -159,3 +159,16 @@ def test_training_after_a_first_call_in_inference_mode(name, graph):
         converted(*graph)
     assert ways_of(converted) & FUSED
     assert_same(plain, converted, *graph)
+
+
+@pytest.mark.parametrize("dtype", [torch.int64, torch.int32])
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_edges_are_picked_by_a_mask_as_torch_picks_them(dtype, share):
+    x, edges = torch.randn(3000, 64), torch.randint(3000, (2, 50_001), dtype=dtype)
+    mask, model = torch.rand(50_001) < share, Code(lambda x, mask: edges[:, mask]).to_scv()
+    with torch.profiler.profile() as profile:
+        found = model(x, mask)
+    assert "aten::index" not in {each.key for each in profile.key_averages()}
+    torch.testing.assert_close(found, edges[:, mask], check_stride=bool(share))
+    with pytest.raises(IndexError, match="shape of the mask"):
+        model(x, mask[1:])
