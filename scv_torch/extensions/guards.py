@@ -18,9 +18,8 @@ def _pointers_of_edges(index: Tensor, size: int | None = None) -> Tensor:
             raise ValueError("the edges are not sorted, although is_sorted says so")
         least, most = int(index[0]), int(index[-1])
         if least < 0 or (size is not None and most >= size):
-            raise IndexError(
-                f"edge_index names the node {least if least < 0 else most}, which the graph has not"
-            )
+            node = least if least < 0 else most
+            raise IndexError(f"edge_index names the node {node}, which the graph does not have")
     return index2ptr(index, size)
 
 

@@ -49,7 +49,7 @@ class Subgraph:
         self._times, self._takes_latest, trees = seed_times, takes_latest, 0
         for key, ids in seeds.items():
             if key not in counts:
-                raise ValueError(f"the seeds have the type {key!r}, which the graph has not")
+                raise ValueError(f"the seeds have the type {key!r}, which is not in the graph")
             self._sets[key].add_seeds(share(node_ids(ids, "the seeds")), trees)
             trees += len(ids)
         if seed_times is not None and (len(seed_times) != trees or seed_times.isnan().any()):
