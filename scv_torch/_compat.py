@@ -353,6 +353,7 @@ script_overload = _find("torch.jit._overload", lambda function: function)
 # Whether torch.compile would look at the next Python function that is called.
 is_compiler_on = _find("torch._C._dynamo.eval_frame.get_eval_frame_callback", bool)
 skip_in_compiler = _find("torch._dynamo.eval_frame.skip_code", id)
+NNZ_METHOD = "_nnz"  # Scripts call it on torch's sparse tensors.
 INDEX_PUT = "_index_put_impl_"  # The operation behind the gradient of `x[index]`.
 STORE_CACHE = "_cached_attr"  # Where a store notes which attributes are its nodes' and its edges'.
 NEGATIVE_SAMPLING = "torch_geometric.utils._negative_sampling"

@@ -15,6 +15,7 @@ from scv_torch import _compat
 
 PACKAGE = Path(_compat.__file__).parent
 PYTHONS_OWN = {"_asdict", "_exit", "_field_defaults", "_fields", "_getframe", "_make", "_replace"}
+PYTHONS_OWN |= {"_current_frames"}
 
 
 def is_private(name):

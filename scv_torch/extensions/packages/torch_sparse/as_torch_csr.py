@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scv_torch._compat import without_subclasses
+from scv_torch._compat import NNZ_METHOD, without_subclasses
 from scv_torch.nn.nested import mapped
 from scv_torch.ops.product import checked_reduction
 from torch_sparse import arithmetic, products
@@ -40,7 +40,7 @@ _OF_TORCH = frozenset(
         "transpose",
         "mT",
         "mm",
-        "_nnz",
+        NNZ_METHOD,
     ]
 )
 _VARIABLES = ("FAST", "NAME", "GLOB", "DERE")  # As in LOAD_FAST.
