@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from command import output_of, run, written
+from command import finished, output_of, run, written
 
 import scv_torch
 
@@ -90,4 +90,7 @@ def test_freed_memory_is_recycled_until_the_machine_runs_short(tmp_path):
     assert psutil.Process().memory_info().rss < held - 30_000_000
     """
     variables = {name: each for name, each in os.environ.items() if "MALLOC" not in name}
-    output_of(sys.executable, written(tmp_path, text), env=variables)
+    script = written(tmp_path, text)
+    output_of(sys.executable, script, env=variables)
+    without = finished(sys.executable, script, env=variables | {"SCV_TORCH_DISABLE": "recycling"})
+    assert "assert min(faults()" in without.stderr

@@ -139,6 +139,14 @@ def test_profile_and_check_go_to_stderr_and_change_no_result(tmp_path):
     assert re.search("5 calls +SAGEConv.forward .*not a plain sum", left)
 
 
+def test_the_steps_have_a_switch(tmp_path):
+    variables = os.environ | {"SCV_TORCH_DISABLE": "steps"}
+    profile = run("--profile", written(tmp_path, TRAINING), env=variables).stderr
+    ran = re.split("Ran on the kernels|Fell back", profile)[1]
+    assert "GCNConv.forward" in ran and "negative_sampling" not in ran
+    assert "because SCV_TORCH_DISABLE names steps" in profile
+
+
 def test_check_stops_a_script_whose_kernel_is_wrong(tmp_path):
     plant = """
 from scv_torch.nn import layer

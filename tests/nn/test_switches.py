@@ -102,7 +102,8 @@ def test_our_scatter_follows_the_switch(disable):
 
 
 def test_every_switch_is_tested():
-    assert {case[0] for case in CASES} | {"pool"} == set(_switches.FEATURES)
+    of_install = {"outside", "steps", "recycling"}  # Their tests are in tests/extensions.
+    assert {case[0] for case in CASES} | {"pool"} | of_install == set(_switches.FEATURES)
 
 
 def test_names_are_listed_as_people_write_them(disable):

@@ -15,13 +15,15 @@ def test_a_wrong_rule_is_found_and_shrunk():
     code = """
 import fuzz, torch
 from scv_torch.nn.lazy import elementwise, message
-wrong = elementwise._activation(lambda x: x.then("sigmoid"), False)
+wrong = elementwise._activation("tanh", lambda x: x.then("sigmoid"), False)
 message.rule(*elementwise.spellings("tanh"))(wrong)
 reports = []
 fuzz.fuzz((seed for seed in range(0, 2000, len(fuzz.WRITERS)) if not reports), reports.append)
 print(*reports)
 """
-    report = run("-c", code).stdout
+    result = run("-c", code)
+    assert result.returncode == 0, result.stderr
+    report = result.stdout
     message = report.partition("def message")[2].partition("return")[0].strip().splitlines()[1:]
     assert report.startswith("# Seed") and "tanh" in "".join(message)
     # What is left besides only hands a value on.
