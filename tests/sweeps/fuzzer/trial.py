@@ -37,6 +37,8 @@ _LIMITS = {
 _FUSED = {Way.PATH, Way.PRODUCT, Way.PROGRAM, Way.SPARSE}
 # The operations whose order of additions is not promised. The last is in our scatter functions.
 _SUMS = {"mm", "addmm", "bmm", "sum", "mean", "scatter_add", "index_add", "product"}
+# Those whose last bit is not promised either.
+_FUNCTIONS = {"exp", "expm1", "log", "tanh", "sigmoid", "erf", "elu", "gelu", "silu", "softplus"}
 
 
 class Run(NamedTuple):
@@ -116,7 +118,7 @@ def _checkpoint_only_if_reentrant(function, *args, use_reentrant):
 
 
 class _OtherRounding(TorchDispatchMode):
-    """Moves the last bits of each sum and batch norm, as another order of additions would."""
+    """Moves the last bits of each sum, norm and function, as another way to compute them would."""
 
     def __init__(self, seed):
         super().__init__()
@@ -125,12 +127,16 @@ class _OtherRounding(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         out = function(*args, **kwargs or {})
         name = function.overloadpacket.__name__.rstrip("_")
-        if name in _SUMS and out.is_floating_point() and out.layout is torch.strided:
+        if name in _SUMS | _FUNCTIONS and out.is_floating_point() and out.layout is torch.strided:
             steps = torch.as_tensor(self._random.integers(-2, 3, out.shape)).to(out.dtype)
             out.mul_(1 + torch.finfo(out.dtype).eps * steps)
-        elif name == "native_batch_norm":  # It leaves a residue where a value equals its mean.
+        elif name in ("native_batch_norm", "native_layer_norm"):
+            # They leave a residue where a value equals its mean.
             steps = torch.as_tensor(self._random.integers(-2, 3, out[0].shape)).to(out[0].dtype)
             out[0].add_(torch.finfo(out[0].dtype).eps * steps)
+            if name == "native_layer_norm":
+                # A row whose variance overflows is 0 or NaN, by the place of its largest number.
+                out[0].masked_fill_(~(out[2] > 0) & out[1].isfinite(), 1)
         return out
 
 
