@@ -5,10 +5,11 @@ Each case is one 128-wide sum aggregation, with the memory system.
 examples:
   python benchmarks/simulator.py speed --root data
   python benchmarks/simulator.py scale --graph reddit
-  python benchmarks/simulator.py scale --graph arxiv --format scv-z csr
+  python benchmarks/simulator.py sampling --root data --format csr scv scv-z
 """
 
 import argparse
+import itertools
 import resource
 import statistics
 import sys
@@ -22,14 +23,20 @@ from scv_torch import to_scv
 from scv_torch.bench import environment, graphs, tables
 from scv_torch.cli import arguments
 from scv_torch.cli.reproduce import SAMPLE
-from scv_torch.hw import VPESimulator, record
+from scv_torch.hw import HardwareConfig, VPESimulator, record
 
 WIDTH = 128
 ROUNDS = 3
 DEFAULT_GRAPHS = {
     "speed": ["citeseer", "pubmed", "photo", "computers", "arxiv"],
     "scale": ["reddit"],
+    "sampling": [
+        *("pubmed", "coauthor-cs", "photo", "twitch-de", "facebook-pages", "computers"),
+        *("blogcatalog", "gowalla", "ddi", "cnr-2000"),
+    ],
 }
+CACHES_KB = (256, 2048, 32768)
+SAMPLES = (SAMPLE // 4, SAMPLE)
 
 
 def recorded(graph):
@@ -89,6 +96,36 @@ def scale(graph, formats):
         yield row
 
 
+def sampling(graph, formats):
+    """The worst over the formats and the caches, for each size of sample that was not run whole."""
+    stream, found = recorded(graph)[0], {sample: [] for sample in SAMPLES}
+    for format, cache in itertools.product(formats, CACHES_KB):
+        config = HardwareConfig(cache_bytes=1024 * cache)
+        whole, taken = timed_op(VPESimulator(config), stream, format)
+        for sample, cases in found.items():
+            op, own = timed_op(VPESimulator(config, sample=sample), stream, format)
+            if op.simulated_share < 1:
+                errors = {
+                    f"error in {name}": abs(getattr(op, name) / getattr(whole, name) - 1)
+                    for name in ("cycles", "latency_cycles", "traffic_bytes")
+                }
+                shares = {"bar": op.cycles_error / op.cycles, "timed": op.simulated_share}
+                is_covered = abs(op.cycles - whole.cycles) <= op.cycles_error
+                cases.append((errors | shares | {"host time": own / taken}, is_covered))
+    for sample, cases in found.items():
+        row = {"graph": graph.label, "sample": f"{sample:,}", "sampled": str(len(cases))}
+        row["within the bar"] = str(sum(is_covered for _, is_covered in cases))
+        names = cases[0][0] if cases else ()
+        yield row | {name: f"{max(case[name] for case, _ in cases):.1%}" for name in names}
+
+
+def timed_op(simulator, stream, format):
+    """The time is that of all threads."""
+    start = time.process_time()
+    (op,) = simulator.replay(stream, format).ops
+    return op, time.process_time() - start
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -99,7 +136,7 @@ def main():
     arguments.add_root(parser)
     arguments.add_file_options(parser)
     args = parser.parse_args()
-    measure = {"speed": speed, "scale": scale}[args.measure]
+    measure = {"speed": speed, "scale": scale, "sampling": sampling}[args.measure]
     try:
         names = args.graph or DEFAULT_GRAPHS[args.measure]
         chosen, notes = graphs.select(

@@ -1,10 +1,10 @@
 """Rerun the evaluation of the SCV-GNN paper on the simulator.
 
 It records GCN, SAGE, GIN and GAT on the paper's ten graphs, and writes a CSV file and a plot for
-each experiment, and summary.md with the paper's claims beside the simulated figures. On the real
-graphs, each claim also gets its range over other readings of the paper. A graph that is not in
---root is replaced by a labelled stand-in, or left out if it has none. Without matplotlib it writes
-the tables alone.
+each experiment, and summary.md with the lead over the best CSR and the paper's claims beside the
+simulated figures. On the real graphs, each format is tried at its best settings, and each claim
+gets its range over other readings of the paper. A graph that is not in --root is replaced by a
+labelled stand-in, or left out if it has none. Without matplotlib it writes the tables alone.
 
 Seven of the graphs take about 24 minutes of one core. Mag, products and Reddit add to that, and
 need several GB of memory. After an interruption, the same command carries on where it stopped.
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sample",
         type=arguments.positive_int,
         metavar="N",
-        help=f"estimate each large op from N commands (default: {SAMPLE:,})",
+        help=f"estimate each large op by timing N commands (default: {SAMPLE:,})",
     )
     effort.add_argument(
         "--exact", action="store_true", help="never sample; BCSR on a large graph then takes days"
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from scv_torch.hw import plot
-    from scv_torch.reproduce import claims, outputs, workloads
+    from scv_torch.reproduce import claims, designs, outputs, workloads
     from scv_torch.reproduce.runs import Runs
 
     if args.quick and (args.dataset or args.root or args.download):
@@ -71,6 +71,7 @@ def run(args: argparse.Namespace) -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     runs = Runs(args.out / "runs.json", sample)
     runs.complete(chosen)
+    designs.write(chosen, sample, args.out)
     summary = outputs.write_all(runs, chosen, notes, args.out)
     print(json.dumps(list(claims.compare(runs, chosen)), indent=1) if args.json else summary)
     obstacle = plot.obstacle()

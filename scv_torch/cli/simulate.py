@@ -6,6 +6,7 @@ combinations, of scv-z unless --format names others.
 
 formats:
   scv-z scv csr csc mp        the paper's, and the default
+  csr-lanes                   the fair CSR: each VPE walks its own rows, with a prefetcher
   bcsr                        dense blocks; slow to simulate without --sample
   csr-balanced scv-strips     CSR with SCV's arbiter and prefetcher; SCV in cache-sized strips
   recorded                    the height and order of each SCVTensor in a saved --stream
@@ -15,6 +16,7 @@ examples:
   scv-torch simulate --model gat --graph edges.csv --format scv-z csr --plot gat.png
   scv-torch simulate --dataset arxiv --stand-in --sample 500000 --config machine.toml
   scv-torch simulate --dataset cora --set height=128,512 --set vpes=4,8 --reorder none,rcm,community
+  scv-torch simulate --dataset cora --set dram.preset=hbm,hbm2 --against area --plot designs.png
   scv-torch simulate --dataset cora --backward --format csr --timeline csr.json
 """
 
@@ -69,12 +71,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="METHODS",
         help="renumber the nodes: none, rcm or community, or several with commas",
     )
+    parser.add_argument(
+        "--against",
+        type=str.lower,
+        choices=("energy", "area"),
+        help="what a sweep's table and plot trade against time (default: energy)",
+    )
     parser.add_argument("--backward", action="store_true", help="simulate a training step")
     parser.add_argument(
         "--sample",
         type=arguments.positive_int,
         metavar="N",
-        help="estimate each large op from N commands",
+        help="estimate each large op by timing N commands, or more if accuracy needs them",
     )
     add_file("--csv", "also write every counter of every op, or of every point of a sweep")
     add_file("--plot", f"also draw a figure ({', '.join(_PLOT_TYPES)})")
@@ -93,19 +101,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from scv_torch.hw import HardwareConfig, dataflows, plot, reorder, report, sweep
+    from scv_torch.hw import HardwareConfig, dataflows, plot, reorder, report, sweeps
     from scv_torch.hw.timeline import checked_window
     from scv_torch.storage.atomic import write_text
 
     # Everything is checked before the work, and not after it.
     config = HardwareConfig.from_toml(args.config) if args.config else HardwareConfig()
-    machines = sweep.machines(config, sweep.parse_settings(args.set), args.sample)
+    settings = sweeps.parse_settings(args.set)
+    machines = sweeps.machines(config, settings, args.sample, progress=True)
     methods = _listed(args.reorder or ["none"], reorder.checked_method)
     is_sweep = len(machines) * len(methods) > 1
     by_default = DEFAULT_FORMATS[:1] if is_sweep or args.timeline else DEFAULT_FORMATS
     formats = _listed(args.format or by_default, lambda name: dataflows.find(name).name)
     _check(args, len(machines) * len(methods) * len(formats))
-    simulator = machines[0].simulator
+    if args.against and not is_sweep:
+        raise ValueError("--against goes with a sweep: give --set or --reorder several values")
+    (_, simulator), against = machines[0], args.against or "energy"
     if args.window:
         checked_window(args.window, simulator.config)
     if args.plot and (obstacle := plot.obstacle()):
@@ -116,9 +127,13 @@ def run(args: argparse.Namespace) -> None:
         stream.save(args.save_stream)
     result: dict[str, Any]
     if is_sweep:
-        points = sweep.run(stream, machines, methods, formats)
-        result = {"reports": [{"sweep": choices} | each.as_dict() for choices, each in points]}
-        table, csv, draw = sweep.table(points), sweep.csv(points), partial(plot.plot_sweep, points)
+        orders: dict[str, Any] = {"formats": formats, "reorderings": methods}
+        swept = sweeps.sweep(
+            stream, settings, **orders, config=config, sample=args.sample, progress=True
+        )
+        result = {"reports": [{"sweep": chosen} | each.as_dict() for chosen, each in swept.designs]}
+        table, csv = swept.table(against), swept.to_csv()
+        draw = partial(swept.plot, args.plot, against, title)
     else:
         stream = stream.reordered(methods[0])
         title += f", renumbered by {methods[0]}" * (methods[0] != "none")
@@ -128,13 +143,13 @@ def run(args: argparse.Namespace) -> None:
         ]
         result = {"reports": [each.as_dict() for each in reports]}
         table, csv = report.side_by_side(reports), report.ops_csv(reports)
-        draw = partial(plot.plot_reports, reports)
+        draw = partial(plot.plot_reports, reports, title, args.plot)
 
     print(json.dumps({"title": title} | result, indent=1) if args.json else f"{title}\n\n{table}")
     if args.csv:
         write_text(args.csv, csv)
     if args.plot:
-        draw(title, args.plot)
+        draw()
 
 
 def _listed(words: Sequence[str], checked: Callable[[str], str]) -> list[str]:

@@ -20,6 +20,23 @@ WORD_BYTES = 4
 LINE_BYTES = 64
 _LONGEST_FILE = 64 * KB
 _MOST_CACHE_BYTES = 1 << 32  # Their tags take an eighth of that in the host.
+_ADDRESS_FIELDS = ("row", "bank", "group", "column", "channel")
+
+# What each DRAM has in place of DRAMConfig's defaults. docs/simulator-reference.md has the sources.
+_DRAM_PRESETS: dict[str, dict[str, Any]] = {
+    "hbm": {},
+    "hbm2": {
+        **{"cycle_ns": 1.0, "ccdl": 4, "cl": 14, "rcdr": 14, "rcdw": 12, "rp": 14, "cwl": 5},
+        **{"ras": 34, "rc": 48, "rtp": 5, "wtrs": 6, "wtrl": 8, "wr": 16, "rrdl": 4, "faw": 15},
+        **{"rfc": 260, "refi": 3900},
+    },
+    "ddr4": {
+        **{"channels": 1, "rows": 32_768, "lines_per_row": 128, "cycle_ns": 1 / 1.2, "bl": 4},
+        **{"ccds": 4, "ccdl": 6, "cl": 16, "rcdr": 16, "rcdw": 16, "rp": 16, "cwl": 12, "ras": 39},
+        **{"rc": 55, "rtp": 9, "wtrs": 3, "wtrl": 9, "wr": 18, "rrdl": 6, "faw": 26},
+        **{"rfc": 312, "refi": 9360},
+    },
+}
 
 
 def _number(default: float | None, low: float, high: float, power_of_two: bool = False) -> Any:
@@ -38,7 +55,10 @@ def _check_fields(config: Any) -> None:
         if spec.type in (bool, bool | None) and not isinstance(value, bool):
             raise ValueError(f"{name} must be true or false (got {value!r})")
         if is_dataclass(spec.default) and not isinstance(value, part := type(spec.default)):
-            raise ValueError(f"{name} must be {part.__name__}(...) or a [{name}] table: {value!r}")
+            hint = "; dram.preset takes a preset's name" * (part is DRAMConfig)
+            raise ValueError(
+                f"{name} must be {part.__name__}(...) or a [{name}] table (got {value!r}){hint}"
+            )
         if "range" not in spec.metadata:
             continue
         low, high = spec.metadata["range"]
@@ -62,6 +82,7 @@ class DRAMConfig:
     rows: int = _number(16_384, 1, 1 << 20, power_of_two=True)
     lines_per_row: int = _number(32, 1, 1024, power_of_two=True)
     queue_depth: int = _number(32, 8, 256)
+    mapping: str = "-".join(_ADDRESS_FIELDS)  # An address's fields, from its highest bits down.
     row_hit_cap: int = _number(16, 1, 1 << 20)
     cycle_ns: float = _number(2.0, 0.01, 100)
     bl: int = _cycles(2)
@@ -86,6 +107,13 @@ class DRAMConfig:
 
     def __post_init__(self) -> None:
         _check_fields(self)
+        parts = self.mapping.lower().split("-") if isinstance(self.mapping, str) else []
+        if sorted(parts) != sorted(_ADDRESS_FIELDS):
+            raise ValueError(
+                f"mapping must have the parts of '{'-'.join(_ADDRESS_FIELDS)}' in some order, "
+                f"from an address's highest bits down (got {self.mapping!r})"
+            )
+        object.__setattr__(self, "mapping", "-".join(parts))
         # Either would let the controller run for ever without serving a request.
         if self.ras < max(self.rcdr, self.rcdw):
             raise ValueError(f"ras must be at least rcdr and rcdw (got {self.ras})")
@@ -93,15 +121,26 @@ class DRAMConfig:
         if self.refi < least:
             raise ValueError(f"refi must be at least {least:,}, to leave time between refreshes")
 
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "DRAMConfig":
+        """The paper's "hbm", or "hbm2" or "ddr4", with any settings changed."""
+        if not isinstance(name, str) or name.lower() not in _DRAM_PRESETS:
+            raise ValueError(f"a preset must be one of {', '.join(_DRAM_PRESETS)} (got {name!r})")
+        return updated(cls(**_DRAM_PRESETS[name.lower()]), changes)
+
     @property
     def lines(self) -> int:
         banks = self.channels * self.bank_groups * self.banks_per_group
         return banks * self.rows * self.lines_per_row
 
+    @property
+    def peak_gb_per_second(self) -> float:
+        return self.channels * LINE_BYTES / (max(self.bl, self.ccds) * self.cycle_ns)
+
 
 @dataclass(frozen=True, kw_only=True)
 class EnergyConfig:
-    """Energy per access, in picojoules. docs/simulator.md has the sources and how each scales."""
+    """Energy per access, in picojoules. The reference has the sources and how each scales."""
 
     add_pj: float = _number(0.9, 0, 10**6)  # Of float32, at 45 nm (Horowitz, ISSCC 2014).
     multiply_pj: float = _number(3.7, 0, 10**6)  # The same.
@@ -114,8 +153,23 @@ class EnergyConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class AreaConfig:
+    """Areas at 45 nm, in square micrometres. The reference has the sources and how each scales."""
+
+    add_um2: float = _number(4184.0, 0, 10**6)  # Of float32 (Dally, NIPS 2015).
+    multiply_um2: float = _number(7700.0, 0, 10**6)  # The same.
+    sram_bit_um2: float = _number(0.742, 0, 10**6)  # Intel's test chip: 153 Mbit on 119 mm2.
+    register_bit_um2: float = _number(4.522, 0, 10**6)  # NanGate's smallest flip-flop.
+    wire_pitch_um: float = _number(0.16, 0, 10**6)  # Mistry et al., IEDM 2007.
+
+    def __post_init__(self) -> None:
+        _check_fields(self)
+
+
+@dataclass(frozen=True, kw_only=True)
 class HardwareConfig:
-    """The accelerator. docs/simulator.md explains each field; None derives it from the others."""
+    """The accelerator. docs/simulator-reference.md explains each field. None derives a field from
+    the others, or leaves it to the format."""
 
     processors: int = _number(1, 1, 256)
     vpes: int = _number(8, 1, 256)
@@ -135,6 +189,7 @@ class HardwareConfig:
     slice_width: int | None = _number(None, 1, 1 << 24)
     block_size: int = _number(16, 1, 256)
     multipass_rescans: bool = True
+    lane_ranges: bool = False
     merge_all_shared_rows: bool = False
 
     adjacency_pad_bytes: int = _number(64 * KB, LINE_BYTES, 1 << 30)
@@ -143,14 +198,17 @@ class HardwareConfig:
     banks: int | None = _number(None, 1, 1024, power_of_two=True)
     bank_ports: int = _number(4, 2, 256, power_of_two=True)
     prefetch_rows: int = _number(64, 0, 1 << 16)
+    prefetch_features: bool | None = None
     prefetch_partial_sums: bool | None = None
 
     cache_bytes: int = _number(2048 * KB, 2 * LINE_BYTES, 1 << 30)
     cache_ways: int = _number(16, 1, 64)
     cache_latency: int = _number(10, 1, 10_000)
     cache_bytes_per_cycle: int = _number(512, 1, 1 << 20)
+    requests_in_flight: int = _number(256, 1, 4096)
     dram: DRAMConfig = DRAMConfig()
     energy: EnergyConfig = EnergyConfig()
+    area: AreaConfig = AreaConfig()
 
     def __post_init__(self) -> None:
         _check_fields(self)
@@ -169,7 +227,7 @@ class HardwareConfig:
 
     @classmethod
     def from_toml(cls, path: FilePath) -> "HardwareConfig":
-        """Reads `name = value` lines and tables `[dram]` and `[energy]`. The rest keep defaults."""
+        """Reads `name = value` lines, and the tables `[dram]`, `[energy]` and `[area]`."""
         with open_text(path) as file:
             text = file.read(_LONGEST_FILE + 1)
         try:
@@ -183,6 +241,8 @@ class HardwareConfig:
 def updated(config: Any, table: Mapping[str, Any]) -> Any:
     """A config with these settings changed. A table within the table changes one of its parts."""
     names, changes = [spec.name for spec in fields(config)], dict(table)
+    if isinstance(config, DRAMConfig) and "preset" in changes:
+        return DRAMConfig.preset(changes.pop("preset"), **changes)
     for name, value in table.items():
         if name not in names:
             parts = (each for each in names if is_dataclass(getattr(config, each)))

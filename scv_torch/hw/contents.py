@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from scv_torch.hw.dataflows.base import Work
 from scv_torch.hw.memory.pads import READ_ADJACENCY, READ_FEATURES, READ_SUMS, WRITE_SUMS, Layout
-from scv_torch.hw.processor import ENTERS, READ, WRITTEN_BACK, Operands, Sums
+from scv_torch.hw.memory.traffic import Piece
+from scv_torch.hw.processor.arithmetic import ENTERS, READ, WRITTEN_BACK, Operands
 
 
 class Contents:
@@ -23,16 +23,17 @@ class Contents:
         self._feature_pad: dict[tuple[int, int], int] = {}
         self._sum_pad: dict[int, int] = {}
         self._written_back = np.zeros(layout.rows, bool)
-        shape = layout.rows, features.shape[1]
-        self.sums = Sums(np.zeros(shape), np.full(shape, np.nan))
 
-    def operands(self, work: Work, places: np.ndarray, requests: np.ndarray) -> Operands:
+    def operands(self, piece: Piece) -> Operands:
+        work, (_, _, requests, ends, places) = piece.work, piece.accesses
+        if piece.is_last:
+            self._written_back[self._row_at(requests >> 3)] = True
         layout, span, done = self._layout, self._layout.rows_per_fetch, 0
         value, found = work.value.copy(), np.empty(len(work.row), np.int64)
         moves, pending = np.zeros(len(work.row), np.uint8), requests.tolist()
         commands = zip(work.row.tolist(), work.col.tolist(), places.tolist(), strict=True)
-        for i, (row, col, (feature_slot, sum_slot, _, issued)) in enumerate(commands):
-            move = 0
+        for i, (row, col, (feature_slot, sum_slot, _)) in enumerate(commands):
+            move, issued = 0, int(ends[i, -1])
             for request in pending[done:issued]:
                 block, kind = request >> 3, request & 7
                 if kind == READ_FEATURES:
@@ -53,11 +54,9 @@ class Contents:
                 value[i] = np.nan
         return Operands(value, np.where(found[:, None] < 0, np.nan, self._features[found]), moves)
 
-    def finish(self, requests: np.ndarray) -> np.ndarray:
-        """The sums in memory, after these last write-backs."""
-        self._written_back[self._row_at(requests >> 3)] = True
-        self.sums.memory[self._written_back] = self.sums.pad[self._written_back]
-        return self.sums.memory
+    def results(self, pad: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        """From each row's sums in both places, those in memory after the last write-backs."""
+        return np.where(self._written_back[:, None], pad, memory)
 
     def _row_at(self, block: Any) -> Any:
         return (block - self._layout.partial_sum_base) % self._layout.rows

@@ -17,7 +17,7 @@ _DERIVED = (
     "energy_joules",
 )
 ENERGY_PARTS = ("arithmetic", "pads", "cache", "dram", "static")
-# In the order of their codes in processor.py.
+# In the order of their codes in processor/state.py.
 VPE_STATES = {
     "vpe_busy": "busy",
     "vpe_idle": "idle",
@@ -31,11 +31,11 @@ VPE_STATES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Costs:
-    """What one op or several cost, in the processor's cycles. docs/simulator.md defines each."""
+    """What one op or several cost, in the processor's cycles. The reference defines each."""
 
-    cycles: int = 0
+    cycles: int = 0  # With every miss timed by the cache and the DRAM.
     compute_cycles: int = 0  # With a memory that never keeps a VPE waiting.
-    latency_cycles: int = 0  # With stalls on misses, but unlimited bandwidth.
+    latency_cycles: int = 0  # The paper's: every miss takes the mean access time.
     dram_cycles: int = 0  # What the DRAM model needs for the traffic alone.
     merge_cycles: int = 0
     idle_cycles: int = 0  # During compute_cycles, summed over the VPEs.
@@ -43,6 +43,9 @@ class Costs:
     element_operations: int = 0  # The other arithmetic of edge passes.
     peak_macs: int = 0
     slices: int = 0
+    # How far a sample's estimates may be off, either way.
+    cycles_error: int = 0
+    traffic_bytes_error: int = 0
 
     # How the VPEs spent `cycles`: these add up to cycles * vpes * processors.
     vpe_busy: int = 0

@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from scv_torch.hw import sweep
 from scv_torch.hw.memory import OPERANDS
 from scv_torch.hw.report import Report, vpe_shares
+from scv_torch.storage.atomic import FilePath
+
+_PANEL_INCHES = 4.5
+_LABEL_INCHES = 0.2  # The height of a line.
 
 
 def obstacle() -> str:
@@ -18,12 +21,12 @@ def obstacle() -> str:
     return ""
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float, layout: str | None = "constrained") -> Any:
     if reason := obstacle():
         raise ImportError(reason)
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout=layout)
 
 
 def plot_reports(reports: Sequence[Report], title: str, path: Path) -> None:
@@ -49,29 +52,60 @@ def plot_reports(reports: Sequence[Report], title: str, path: Path) -> None:
     figure.savefig(path, dpi=120)
 
 
-def plot_sweep(points: Sequence[sweep.Point], title: str, path: Path) -> None:
-    """Cycles against energy. The points that no other beats are joined and named."""
-    figure, first = new_figure(12, 5.5), points[0].choices
-    varied = [name for name in first if any(p.choices[name] != first[name] for p in points)]
-    colours = list(dict.fromkeys(point.choices[varied[-1]] for point in points))
-    parts = {"aggregation": "the aggregations", "total": "the whole model"}
-    for axes, (part, heading) in zip(figure.subplots(1, 2), parts.items(), strict=True):
-        costs = [getattr(point.report, part) for point in points]
-        places = [(each.cycles / 1e3, each.energy_joules * 1e3) for each in costs]
-        for colour in colours:
-            own = [places[i] for i, p in enumerate(points) if p.choices[varied[-1]] == colour]
-            axes.scatter(*zip(*own, strict=True), label=f"{varied[-1]} = {colour}", zorder=2)
-        best = zip(places, points, sweep.unbeaten(places), strict=True)
-        front = {place: point.choices for place, point, unbeaten in best if unbeaten}
-        axes.plot(*zip(*sorted(front), strict=True), color="0.6", zorder=1)
-        for place, choices in front.items():
-            name = ", ".join(f"{each} = {choices[each]}" for each in varied)
-            axes.annotate(name, place, (6, -3), textcoords="offset points", fontsize=8)
-        axes.set(title=heading, xlabel="simulated time (thousand cycles)")
-        axes.set_ylabel("estimated energy (mJ)")
-    axes.legend(frameon=False)
-    figure.suptitle(title)
-    figure.savefig(path, dpi=120)
+def plot_fronts(
+    panels: Mapping[str, tuple[Sequence[tuple[float, float]], Sequence[int]]],
+    names: Sequence[Sequence[str]],
+    price: str,
+    title: str,
+    path: FilePath,
+) -> None:
+    """Each panel has every design's time and price, and the numbers of those on the Pareto front.
+    `names` has each design's settings, of which the last sets its colour."""
+    lines = max(len({places[n] for n in front}) for places, front in panels.values())
+    height = max(_PANEL_INCHES, _LABEL_INCHES * lines)
+    figure = new_figure(_PANEL_INCHES * 1.5, (height + 1) * len(panels), layout=None)
+    figure.subplots_adjust(0, 0, 1, 1, hspace=1 / height)
+    colours = ["".join(each[-1:]) or "design" for each in names]
+    for axes, (heading, (places, front)) in zip(
+        figure.subplots(len(panels), squeeze=False)[:, 0], panels.items(), strict=True
+    ):
+        for colour in dict.fromkeys(colours):
+            own = [place for place, each in zip(places, colours, strict=True) if each == colour]
+            axes.scatter(*zip(*own, strict=True), s=16, label=colour, zorder=2)
+        labels = {places[number]: ", ".join(names[number]) for number in front}
+        style = {"color": "black", "marker": "o", "markersize": 8, "fillstyle": "none"}
+        axes.step(*zip(*labels, strict=True), where="post", label="Pareto front", **style)
+        _label_beside(axes, labels)
+        axes.set(xlabel="simulated time (µs)", ylabel=price)
+        axes.set_title(": ".join(filter(None, (title, heading))), loc="left")
+        _scale(axes, places)
+    axes.legend(loc="upper left", bbox_to_anchor=(0, -0.6 / height), ncols=4, frameon=False)
+    # The picture grows to hold the labels, however long they are.
+    figure.savefig(Path(path).expanduser(), dpi=110, bbox_inches="tight", pad_inches=0.2)
+
+
+def _label_beside(axes: Any, labels: Mapping[tuple[float, float], str]) -> None:
+    """In a column to the right, in the front's order, so that none can cover another."""
+    pointer = {"arrowstyle": "-", "color": "0.75", "linewidth": 0.6, "relpos": (0, 0.5)}
+    for line, (place, label) in enumerate(labels.items()):
+        spot = 1.04, 1 - (line + 0.5) / len(labels)
+        style = {"va": "center", "fontsize": 9, "zorder": 1, "arrowprops": pointer}
+        axes.annotate(label, place, spot, textcoords="axes fraction", **style)
+
+
+def _scale(axes: Any, places: Sequence[tuple[float, float]]) -> None:
+    """An axis whose values lie far apart is logarithmic."""
+    from matplotlib import ticker
+
+    for name, values in zip("xy", zip(*places, strict=True), strict=True):
+        if max(values) > 5 * min(values) > 0:
+            axes.set(**{f"{name}scale": "log"})
+            axis, steps = getattr(axes, f"{name}axis"), (1, 2, 5)
+            axis.set_major_locator(
+                ticker.LogLocator(subs=steps[: 1 if max(values) > 500 * min(values) else 3])
+            )
+            axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+            axis.set_minor_locator(ticker.NullLocator())
 
 
 def _stack(axes: Any, bars: Mapping[str, Mapping[str, float]], label: str) -> None:

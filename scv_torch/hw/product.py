@@ -3,24 +3,32 @@
 import numbers
 from bisect import bisect_left
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from scv_torch.hw import runs, sampling
 from scv_torch.hw.config import HardwareConfig
 from scv_torch.hw.costs import Costs
+from scv_torch.hw.dataflows.advice import Advice
 from scv_torch.hw.dataflows.base import Dataflow, Job, Schedule, checked_integers
 from scv_torch.hw.dataflows.combination import OutputStationary
 from scv_torch.hw.dataflows.compressed import BalancedCSR
 from scv_torch.hw.ops import ELEMENT_BYTES, Combination, Graph
-from scv_torch.hw.processor import NO_ASSIGNMENT
+from scv_torch.hw.processor.state import NO_ASSIGNMENT
+from scv_torch.hw.runs import Watchers
 from scv_torch.hw.shape import Shape
-from scv_torch.hw.slice import Numbers, Outcome, Policy, Slice, Stretch, Watchers
+from scv_torch.hw.sharing import Claims
+from scv_torch.hw.slice import Policy, Slice
 
-SAMPLE_WINDOWS = 16
-_WARM_UP_WINDOWS = 3  # Before each window, in lengths of it.
-_SHORTEST_WINDOW = 256
+
+class Result(NamedTuple):
+    costs: Costs
+    simulated_share: float = 1.0  # The smallest share of a slice's commands that was timed.
+    is_enlarged: bool = False  # Whether the sample that was asked for was not accurate enough.
 
 
 @dataclass(frozen=True)
@@ -58,8 +66,9 @@ class Product:
             dataflow.prefetch,
             dataflow.prefetch_partial_sums,
             dataflow._rows_per_fetch(config),
-            dataflow._pins_features,
+            dataflow._splits_cache,
             _assignment(dataflow, job, schedule.rows),
+            Advice.of(dataflow, job, schedule),
         )
         return cls(config, schedule, policy, shape, job.width)
 
@@ -71,17 +80,16 @@ class Product:
         policy = Policy(fixed_rows=True, prefetch=True, whole_rows=config.vpes)
         return cls(config, OutputStationary(op, config.vpes), policy, shape, width)
 
-    def simulate(self, sample: int | None, watchers: Watchers) -> tuple[Costs, float]:
-        """The costs, and the smallest share of a slice's commands that was simulated."""
-        total, simulated, timeline = Costs(), 1.0, watchers.timeline
+    def simulate(self, sample: int | None, watchers: Watchers) -> Result:
+        total, timeline = Result(Costs()), watchers.timeline
         if not self.schedule.commands:
-            return total, simulated
+            return total
         whole, rest = divmod(self.shape.width, self.slice_width)
         slices = +Counter({self.slice_width: whole, rest: int(rest > 0)})
-        runs = slices.total() if watchers.trace else len(slices)
-        each = watchers._replace(advance=lambda share: watchers.advance(share / runs))
+        repeats = slices.total() if watchers.trace else len(slices)
+        each = watchers._replace(advance=lambda share: watchers.advance(share / repeats))
         for width, count in slices.items():
-            costs, share = self._simulate_slice(width, sample, each)
+            costs, share, is_enlarged = self._simulate_slice(width, sample, each)
             # Every slice starts cold, so those of one width cost the same, and run again only
             # to be watched.
             for _ in range(count - 1 if watchers.trace or timeline else 0):
@@ -89,8 +97,12 @@ class Product:
                     timeline.now += costs.cycles
                 else:
                     self._simulate_slice(width, sample, each)
-            total, simulated = total + replace(costs, slices=1) * count, min(simulated, share)
-        return total, simulated
+            total = Result(
+                total.costs + replace(costs, slices=1) * count,
+                min(total.simulated_share, share),
+                total.is_enlarged or is_enlarged,
+            )
+        return total
 
     def execute(self, values: np.ndarray, features: np.ndarray, reduce: str) -> np.ndarray:
         """Functional mode: the result of carrying the numbers through the pads and the queues."""
@@ -100,35 +112,45 @@ class Product:
             width = output[:, columns].shape[1]
             padded = np.zeros((self.schedule.cols, width))
             padded[: len(features)] = features[:, columns]
-            outcome = self._slice(width).run(Watchers(), Numbers(values, padded, reduce))
-            merged = self._merge(outcome, width, Watchers(), reduce)
-            for rows, sums in outcome.results + merged.results:
+            whole = self._slice(width)
+            claims = whole.claims(at_any_time=True)
+            results = runs.carry(whole, claims, values, padded, reduce)
+            if merge := self._merge(claims, width):
+                pairs = zip(results, claims, strict=True)
+                copies = np.concatenate([sums[own.merged] for (_, sums), own in pairs])
+                results += runs.carry(
+                    merge, merge.claims(True), np.ones(len(copies)), copies, reduce
+                )
+            for rows, sums in results:
                 output[rows, columns] = sums[rows]
         return output
 
-    def _simulate_slice(
-        self, width: int, sample: int | None, watchers: Watchers
-    ) -> tuple[Costs, float]:
-        whole = self._slice(width)
-        if windows := _windows(whole, sample):
-            counted = sum(stop - start for start, stop, counted in windows if counted)
-            costs = replace(whole, shares=[windows]).run(watchers).costs
-            return costs * (self.schedule.commands / counted), counted / self.schedule.commands
-        outcome = whole.run(watchers)
-        unseen = Watchers(watchers.trace, watchers.timeline)  # By the progress bar.
-        return outcome.costs + self._merge(outcome, width, unseen).costs, 1.0
+    def _simulate_slice(self, width: int, sample: int | None, watchers: Watchers) -> Result:
+        whole, is_enlarged = self._slice(width), False
+        if sample is not None:
+            estimate, is_enlarged = sampling.estimate(whole, sample)
+            if estimate:
+                watchers.advance(1.0)
+                return Result(estimate.costs, estimate.share, is_enlarged)
+        claims = whole.claims(at_any_time=self.config.merge_all_shared_rows)
+        costs = runs.time(whole, claims, watchers)
+        if merge := self._merge(claims, width):
+            unseen = Watchers(watchers.trace, watchers.timeline)  # By the progress bar.
+            merging = runs.time(merge, merge.claims(False), unseen)
+            costs += replace(merging, merge_cycles=merging.cycles, macs=0)
+        return Result(costs, 1.0, is_enlarged)
 
     def _slice(self, width: int) -> Slice:
         shape = self.shape.sliced(width)
         return Slice(self.config, self.schedule, self.policy, shape, self._shares())
 
-    def _shares(self) -> list[list[Stretch]]:
+    def _shares(self) -> list[range]:
         """Equal numbers of commands, along the dataflow's order."""
         commands, processors = self.schedule.commands, self.config.processors
         cuts = [commands * p // processors for p in range(processors + 1)]
         if self.policy.whole_rows:
             cuts[1:-1] = map(self._start_of_rows, cuts[1:-1])
-        return [[Stretch(start, stop)] for start, stop in pairwise(cuts) if stop > start]
+        return [range(start, stop) for start, stop in pairwise(cuts) if stop > start]
 
     def _start_of_rows(self, position: int) -> int:
         """Where the group of rows begins that this command works on. The groups are in order."""
@@ -138,26 +160,16 @@ class Product:
 
         return bisect_left(range(position), group(position), key=group)
 
-    def _merge(
-        self, outcome: Outcome, width: int, watchers: Watchers, reduce: str | None = None
-    ) -> Outcome:
-        """Adds up the copies that processors made of the same rows, as one more product."""
-        row = np.concatenate(outcome.to_merge)
+    def _merge(self, claims: Sequence[Claims], width: int) -> Slice | None:
+        """Adding up the copies that processors made of the same rows, as one more product."""
+        row = np.concatenate([own.merged for own in claims])
         if not len(row):
-            return Outcome(Costs(), [], [])
+            return None
         graph = Graph.from_edges(row, np.arange(len(row)), self.schedule.rows, len(row))
         sums = self.shape.sliced(width).sums
         shape = Shape(self.shape.element_bytes, sums, sums)
         merge = Product.on_graph(graph, shape, BalancedCSR(), self.config)
-        merge = replace(merge, policy=merge.policy._replace(whole_rows=1))
-        operands = None
-        if reduce:
-            pairs = zip(outcome.results, outcome.to_merge, strict=True)
-            copies = np.concatenate([result[rows] for (_, result), rows in pairs])
-            operands = Numbers(np.ones(len(row)), copies, reduce)
-        merged = merge._slice(sums).run(watchers, operands)
-        costs = replace(merged.costs, merge_cycles=merged.costs.cycles, macs=0)
-        return merged._replace(costs=costs)
+        return replace(merge, policy=merge.policy._replace(whole_rows=1))._slice(sums)
 
 
 def _slice_width(dataflow: Dataflow, job: Job) -> int:
@@ -187,21 +199,3 @@ def _assignment(dataflow: Dataflow, job: Job, rows: int) -> np.ndarray:
             f"(got {chosen.min()} to {chosen.max()})"
         )
     return np.append(chosen, np.arange(job.rows, rows) % vpes).astype(np.int32)
-
-
-def _windows(whole: Slice, sample: int | None) -> list[Stretch]:
-    """Evenly spaced windows with their warm-ups, or none if sampling would save little."""
-    if sample is None:
-        return []
-    spacing = whole.schedule.commands // SAMPLE_WINDOWS
-    length = max(_SHORTEST_WINDOW, int(sample / whole.requests_per_command / SAMPLE_WINDOWS))
-    if 2 * length > spacing:
-        return []
-    windows, done = [], 0
-    for number in range(SAMPLE_WINDOWS):
-        # Each lies further into its period, so as not to fall in step with the tiles.
-        start = number * spacing + (spacing - length) * (2 * number + 1) // (2 * SAMPLE_WINDOWS)
-        warm_up = Stretch(max(done, start - _WARM_UP_WINDOWS * length), start, counted=False)
-        done = start + length
-        windows += [warm_up, Stretch(start, done)]
-    return windows

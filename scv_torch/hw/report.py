@@ -8,19 +8,23 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from scv_torch.hw.area import area_breakdown
 from scv_torch.hw.config import HardwareConfig, updated
 from scv_torch.hw.costs import VPE_STATES, Costs
 from scv_torch.hw.memory import OPERANDS
 from scv_torch.storage.atomic import FilePath, write_text
 from scv_torch.tables import figure, markdown
 
-_VERSION = 2
+_VERSION = 3
 # What the simulator that wrote version 1 did, where there is now a choice.
 _SETTINGS_OF_VERSION_1 = {"queue_whole_runs": True, "merge_all_shared_rows": True}
-_NOTE_ON_VERSION_1 = (
-    "This report is from an earlier simulator. It has no energy, and its cycles come from a lower "
-    "bound on the DRAM's time: replay the stream for today's figures."
-)
+_NOTES_ON_VERSIONS = {
+    1: "This report is from an earlier simulator. It has no energy, and its cycles come from a "
+    "lower bound on the DRAM's time: replay the stream for today's figures.",
+    2: "This report has version 2, in which no miss waits for the DRAM's latency and a sample has "
+    "no error bar: replay the stream for today's figures.",
+}
+_SINCE_VERSION_3 = ("cycles_error", "traffic_bytes_error")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,11 +64,22 @@ class Report:
     def total(self) -> Costs:
         return sum(self.ops, Costs())
 
+    @property
+    def area_breakdown(self) -> dict[str, float]:
+        """The estimated square millimetres of each part of the machine."""
+        return area_breakdown(self.config)
+
+    @property
+    def area_mm2(self) -> float:
+        """An estimate, from the machine's sizes and `HardwareConfig.area`."""
+        return sum(self.area_breakdown.values())
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "version": _VERSION,
             "format": self.format,
             "config": asdict(self.config),
+            "area_mm2": self.area_mm2,
             **{name: costs.as_dict() for name, costs in _totals(self).items()},
             "ops": [op.as_dict() for op in self.ops],
             "unmodelled": [
@@ -84,11 +99,11 @@ class Report:
 
     def to_json(self, path: FilePath | None = None) -> str:
         """Returns the whole report, and also writes it if given a path."""
-        return _written(json.dumps(self.as_dict(), indent=1) + "\n", path)
+        return written(json.dumps(self.as_dict(), indent=1) + "\n", path)
 
     def to_csv(self, path: FilePath | None = None) -> str:
         """Returns a line per op with every counter, and also writes it if given a path."""
-        return _written(ops_csv([self]), path)
+        return written(ops_csv([self]), path)
 
     def __str__(self) -> str:
         rows = [
@@ -143,11 +158,15 @@ def _decode(saved: Any) -> Report:
     if version not in range(1, _VERSION + 1):
         raise ValueError(f"it has version {version}, and this release reads 1 to {_VERSION}")
     if version == 1:
-        settings, saved["notes"] = settings | _SETTINGS_OF_VERSION_1, [_NOTE_ON_VERSION_1]
+        settings, saved["notes"] = settings | _SETTINGS_OF_VERSION_1, []
+    if version < _VERSION:
+        saved["notes"].append(_NOTES_ON_VERSIONS[version])
     ops = []
     for op in saved["ops"]:
         if version == 1:
             op["dram_access_cycles"] = op["dram_active_cycles"]
+        if version == 2:
+            op |= dict.fromkeys(_SINCE_VERSION_3, 0)
         given = {spec: op[spec.name] for spec in fields(OpCosts) if version > 1 or spec.name in op}
         if wrong := [spec.name for spec, value in given.items() if type(value) is not spec.type]:
             raise ValueError(f"an op's {wrong[0]} is {op[wrong[0]]!r}")
@@ -165,7 +184,7 @@ def _totals(report: Report) -> dict[str, Costs]:
     return {name: getattr(report, name) for name in ("aggregation", "combination", "total")}
 
 
-def _written(text: str, path: FilePath | None) -> str:
+def written(text: str, path: FilePath | None) -> str:
     if path is not None:
         write_text(path, text)
     return text
@@ -216,7 +235,18 @@ def notes_on(reports: Sequence[Report]) -> str:
         lines.append("No aggregation was recorded; scv_torch.summary(model) tells why.")
     for report in reports:
         if (least := min(op.simulated_share for op in report.ops)) < 1:
-            lines.append(f"{report.format} is sampled: as little as {least:.2%} of an op was run.")
+            lines.append(_note_on_sample(report, least))
         lines += report.notes
-    lines.append("Energy is an estimate, from the figures per access in the config.")
+    if len({report.area_mm2 for report in reports}) == 1:
+        lines.append(f"The machine takes {figure(reports[0].area_mm2)} mm2.")
+    lines.append("Energy and area are estimates, from the figures in the config.")
     return "\n".join(dict.fromkeys(lines))
+
+
+def _note_on_sample(report: Report, least_share: float) -> str:
+    note = f"{report.format} is sampled: as little as {least_share:.2%} of an op was timed."
+    if not (total := report.total).cycles_error:
+        return note
+    cycles, traffic = total.cycles_error / total.cycles, total.traffic_bytes_error
+    moved = f"within {traffic / total.traffic_bytes:.1%}" if traffic else "exact"
+    return f"{note} The total's cycles should be within {cycles:.1%}, and its traffic {moved}."

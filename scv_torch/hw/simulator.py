@@ -17,11 +17,11 @@ from scv_torch.hw.dataflows import Dataflow
 from scv_torch.hw.lowering import Traversal, traversals
 from scv_torch.hw.memory.trace import writing_trace
 from scv_torch.hw.ops import Combination, Graph, GraphOp, Op, Stored
-from scv_torch.hw.product import Product
+from scv_torch.hw.product import Product, Result
 from scv_torch.hw.recorder import Attachment, combination_of
 from scv_torch.hw.report import OpCosts, Report
+from scv_torch.hw.runs import Watchers
 from scv_torch.hw.shape import Shape
-from scv_torch.hw.slice import Watchers
 from scv_torch.hw.stream import OpStream
 from scv_torch.hw.timeline import Timeline, checked_window, default_window
 from scv_torch.ops.product import checked_reduction
@@ -29,7 +29,6 @@ from scv_torch.storage.atomic import FilePath
 from scv_torch.tensor import SCVTensor
 
 _Step = Traversal | Combination
-_Result = tuple[Costs, float]  # And the share of the work that was simulated.
 
 
 class VPESimulator:
@@ -37,8 +36,8 @@ class VPESimulator:
 
     Args:
         config: The machine; by default, the paper's.
-        sample: If set, an op of more than about twice this many commands is estimated from this
-            many, in evenly spaced windows. The report says so.
+        sample: If set, an op of more than about twice this many commands is estimated by timing
+            this many, or more if accuracy needs them. The report says so, and has an error bar.
         progress: Whether to show a progress bar on stderr when a replay takes long.
     """
 
@@ -59,7 +58,7 @@ class VPESimulator:
         self._config, self._sample, self._progress = config, sample, progress
         self._attached = OpStream()
         # They cost the same under every format.
-        self._combinations = weakref.WeakKeyDictionary[Combination, _Result]()
+        self._combinations = weakref.WeakKeyDictionary[Combination, Result]()
 
     @property
     def config(self) -> HardwareConfig:
@@ -78,8 +77,8 @@ class VPESimulator:
 
         Args:
             format: The aggregations' dataflow: "scv-z", "scv", "scv-strips", "csr",
-                "csr-balanced", "csc", "bcsr", "mp", or a `Dataflow` of your own. "recorded" uses
-                each SCVTensor's own height and order.
+                "csr-lanes", "csr-balanced", "csc", "bcsr", "mp", or a `Dataflow` of your own.
+                "recorded" uses each SCVTensor's own height and order.
             trace: A file for the DRAM requests, in Ramulator's format; gzipped if it ends in .gz.
             timeline: A file for what each VPE did, as Trace Event JSON.
             window: The timeline's first cycle, and the cycle at which it stops. By default it
@@ -107,10 +106,15 @@ class VPESimulator:
         writing = nullcontext() if trace is None else writing_trace(trace, self.config.dram)
         with bar, writing as writer:
             watchers = Watchers(writer, None, lambda share: bar.update(min(share, 1 - bar.n)))
-            entries = self._simulate(ops, dataflow, watchers)
+            entries, enlarged = self._simulate(ops, dataflow, watchers)
         if timeline is not None:
             self._timeline(ops, entries, dataflow, cycles).save(timeline)
         notes = _unused_settings(ops, dataflow, self.config)
+        if enlarged:
+            notes += (
+                f"A sample of {self._sample:,} commands was too small to be accurate for "
+                f"{dataflow.name}, so a larger one was taken, or a whole op.",
+            )
         return Report(dataflow.name, self.config, entries, dict(stream.unmodelled), notes)
 
     def attach(self, model: Module) -> Attachment:
@@ -157,14 +161,17 @@ class VPESimulator:
 
     def _simulate(
         self, ops: list[Op], dataflow: Dataflow, watchers: Watchers
-    ) -> tuple[OpCosts, ...]:
-        """Equal steps run once, and those on one graph in a row, unless a trace lists them all."""
+    ) -> tuple[tuple[OpCosts, ...], bool]:
+        """Each op's costs, and whether any sample had to be enlarged.
+
+        Equal steps run once, and those on one graph in a row, unless a trace lists them all.
+        """
         steps = [_steps(op) for op in ops]
         to_run = [step for each in steps for step in each]
         if not watchers.trace:
             to_run = sorted(dict.fromkeys(to_run), key=_by_graph)
         each = watchers._replace(advance=lambda share: watchers.advance(share / len(to_run)))
-        results: dict[_Step, _Result] = {}
+        results: dict[_Step, Result] = {}
         latest = product = None
         for step in to_run:
             if isinstance(step, Combination):
@@ -177,17 +184,18 @@ class VPESimulator:
                     latest, product = (step.graph, step.stored), None
                 product = self._product(step, dataflow, like=product)
                 results[step] = product.simulate(self._sample, each)
-        return tuple(
+        entries = tuple(
             OpCosts(
-                **vars(sum((results[step][0] for step in own), Costs())),
+                **vars(sum((results[step].costs for step in own), Costs())),
                 layer=op.layer,
                 kind="combination" if isinstance(op, Combination) else "aggregation",
                 description=str(op),
-                simulated_share=min((results[step][1] for step in own), default=1.0),
+                simulated_share=min((results[step].simulated_share for step in own), default=1.0),
                 backward=op.backward,
             )
             for op, own in zip(ops, steps, strict=True)
         )
+        return entries, any(each.is_enlarged for each in results.values())
 
     def _product(self, step: _Step, dataflow: Dataflow, like: Product | None = None) -> Product:
         if isinstance(step, Combination):

@@ -1,36 +1,26 @@
-"""One slice of the features, taken through the machine by all the processors.
-
-As in section V-E of the paper, that takes two runs. The first sends the pads' misses through the
-cache and DRAM to find the mean access time. The second stalls each miss for that long.
-"""
+"""One slice of the features: its place in memory, its traffic, and the processors that run it."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import zip_longest
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from scv_torch.hw.config import HardwareConfig
-from scv_torch.hw.contents import Contents
-from scv_torch.hw.costs import COUNTERS, Costs
+from scv_torch.hw.dataflows.advice import Advice
 from scv_torch.hw.dataflows.base import Schedule, Work
-from scv_torch.hw.energy import with_energy
-from scv_torch.hw.memory.hierarchy import Hierarchy
-from scv_torch.hw.memory.pads import SKIPPED_ENTRY_BYTES, Accesses, Layout, Pads
-from scv_torch.hw.memory.trace import TraceWriter
-from scv_torch.hw.processor import NO_ASSIGNMENT, NO_LOG, NO_SUMS, REDUCTIONS, Processor, Rules
-from scv_torch.hw.shape import Shape, row_lines
+from scv_torch.hw.memory.cache import NONE_PINNED, Cache
+from scv_torch.hw.memory.pads import SKIPPED_ENTRY_BYTES, Layout, Pads
+from scv_torch.hw.memory.traffic import Piece, Traffic
+from scv_torch.hw.processor import Memory, Processors
+from scv_torch.hw.processor.state import NO_ASSIGNMENT, Log, Rules
+from scv_torch.hw.shape import Shape
 from scv_torch.hw.sharing import NO_CLAIMS, Claims, Holdings, claim_rows
-from scv_torch.hw.timeline import Timeline
 
 # Roughly. They bound the memory that a run holds.
-_REQUESTS_AT_A_TIME = 1 << 16
+_REQUESTS_AT_A_TIME = 1 << 15
 _NUMBERS_AT_A_TIME = 1 << 20
-
-_Run = tuple[int, dict[str, int]]  # A processor's last cycle, and its counts.
 
 
 class Policy(NamedTuple):
@@ -40,37 +30,10 @@ class Policy(NamedTuple):
     prefetch: bool
     prefetch_partial_sums: bool = False
     rows_per_fetch: int = 1
-    pins_features: bool = False
+    splits_cache: bool = False
     assignment: np.ndarray = NO_ASSIGNMENT
+    advice: Advice = Advice()
     whole_rows: int = 0  # If set, processors divide the output in groups of this many rows.
-
-
-class Stretch(NamedTuple):
-    """Commands of a schedule. Those that are not counted only warm the pads and the cache."""
-
-    start: int
-    stop: int
-    counted: bool = True
-
-
-class Numbers(NamedTuple):
-    """The operands of functional mode, as float64."""
-
-    values: np.ndarray
-    features: np.ndarray
-    reduce: str
-
-
-class Watchers(NamedTuple):
-    trace: TraceWriter | None = None
-    timeline: Timeline | None = None
-    advance: Callable[[float], object] = lambda share: None  # Told of each share of the work.
-
-
-class Outcome(NamedTuple):
-    costs: Costs
-    to_merge: list[np.ndarray]  # For each processor, the rows of which it has one of the copies.
-    results: list[tuple[np.ndarray, np.ndarray]]  # In functional mode, its rows and their sums.
 
 
 @dataclass(frozen=True)
@@ -79,7 +42,7 @@ class Slice:
     schedule: Schedule
     policy: Policy
     shape: Shape
-    shares: Sequence[Sequence[Stretch]]  # Each processor's.
+    shares: Sequence[range]  # Each processor's commands.
 
     @property
     def requests_per_command(self) -> float:
@@ -90,158 +53,69 @@ class Slice:
         fetched = self.policy.rows_per_fetch * max(1, shape.blocks(shape.width))
         return fetched + streamed + scanned / shape.block_bytes
 
-    def run(self, watchers: Watchers, numbers: Numbers | None = None) -> Outcome:
-        claims = self._claims(at_any_time=self.config.merge_all_shared_rows or numbers is not None)
-        memory, ideal, floor = self._measure_memory(claims, watchers)
-        rules = self._rules()._replace(miss_cycles=memory.mean_access_time)
-        pads, timeline, carried = self._pads(claims), watchers.timeline, numbers is not None
-        contents, values = [], None if numbers is None else numbers.values
-        if numbers is not None:
-            rules = rules._replace(reduction=REDUCTIONS[numbers.reduce])
-            contents = [Contents(self._layout(p), numbers.features) for p in range(len(pads))]
-        processors = [
-            Processor(
-                rules,
-                self.schedule.rows,
-                self.policy.assignment,
-                contents[p].sums if carried else NO_SUMS,
-                timeline.log(p) if timeline else NO_LOG,
-            )
-            for p in range(len(pads))
-        ]
-        for step in self._steps(pads, watchers.advance, carried, values):
-            for p, counted, work, (misses, requests, places) in step:
-                if counted:
-                    operands = contents[p].operands(work, places, requests) if carried else None
-                    processors[p].feed(work, misses, operands)
-        costs = memory + self._time(ideal, [each.finish() for each in processors], floor)
-        if timeline:
-            timeline.end_slice(costs.latency_cycles, costs.cycles)
-        results = [(pads[p].begun, each.finish(pads[p].flush())) for p, each in enumerate(contents)]
-        costs = with_energy(costs, self.shape, self.config)
-        return Outcome(costs, [each.merged for each in claims], results)
+    @property
+    def piece_length(self) -> int:
+        return max(
+            16, int(_REQUESTS_AT_A_TIME / self.requests_per_command / min(len(self.shares), 8))
+        )
 
-    def _claims(self, at_any_time: bool) -> list[Claims]:
+    def work(self, start: int, stop: int, values: np.ndarray | None = None) -> Work:
+        return self.policy.advice.added_to(self.schedule.take(start, stop, values), start)
+
+    def pieces(
+        self, traffic: Traffic, commands: range, values: np.ndarray | None = None
+    ) -> Iterator[Piece]:
+        """Takes the commands through the pads and the cache. `values` are for functional mode."""
+        length = self.piece_length
+        if values is not None:
+            length = max(16, min(length, _NUMBERS_AT_A_TIME // self.shape.width))
+        for start in commands[::length]:
+            work = self.work(start, min(start + length, commands.stop), values)
+            yield traffic.of(work, locate=values is not None)
+
+    def traffic(self, p: int = 0, claims: Claims = NO_CLAIMS) -> Traffic:
+        """The processor's pads and cache, empty."""
+        layout, cached, pinned = self.layout(p), self.policy.advice.cached, NONE_PINNED
+        if len(cached):
+            pinned = np.isin(np.arange(layout.cols), cached).repeat(layout.feature_blocks)
+        blocks = max(2 + int(pinned.sum()), self.config.cache_bytes // layout.block_bytes)
+        cache = Cache(blocks, self.config.cache_ways, self.policy.splits_cache, pinned)
+        return Traffic(layout, claims, cache)
+
+    def untimed(self, miss_cycles: float = 0.0) -> Processors:
+        """One processor, each of whose misses takes so long."""
+        rules = self._rules()._replace(miss_cycles=miss_cycles)
+        return Processors(rules, self.schedule.rows, self.policy.assignment)
+
+    def timed(self, reduction: int = 0, log: Log | None = None) -> Processors:
+        """All the processors, waiting for their caches and the DRAM."""
+        rules, memory = self._rules(), Memory(self.config, self.shape.block_lines)
+        rules, rows = rules._replace(reduction=reduction), self.schedule.rows
+        return Processors(rules, rows, self.policy.assignment, memory, len(self.shares), log)
+
+    def claims(self, at_any_time: bool) -> list[Claims]:
+        """Which processors share which rows."""
         if len(self.shares) == 1 or self.policy.whole_rows or not self.shape.sums:
             return [NO_CLAIMS] * len(self.shares)
         holdings = []
-        for p, ((start, stop, _),) in enumerate(self.shares):
-            pads, entries = Pads(self._layout(p)), []
-            for first in range(start, stop, _REQUESTS_AT_A_TIME):
-                work = self.schedule.take(first, min(first + _REQUESTS_AT_A_TIME, stop))
+        for p, share in enumerate(self.shares):
+            pads, entries = Pads(self.layout(p)), []
+            for first in share[:: self.piece_length]:
+                work = self.work(first, min(first + self.piece_length, share.stop))
                 places = pads.access(work, locate=True).places
                 new = np.flatnonzero(places["enters"])
-                entries.append((work.row[new], first - start + new, places["sum_slot"][new]))
+                entries.append((work.row[new], first - share.start + new, places["sum_slot"][new]))
             row, time, slot = map(np.concatenate, zip(*entries, strict=True))
-            holdings.append(Holdings.of(row, time, slot, stop - start))
+            holdings.append(Holdings.of(row, time, slot, len(share)))
         return claim_rows(holdings, self.schedule.rows, at_any_time)
 
-    def _measure_memory(
-        self, claims: Sequence[Claims], watchers: Watchers
-    ) -> tuple[Costs, list[_Run], int]:
-        """The traffic, each processor's run without stalls, and the time for the traffic alone."""
-        pads, policy = self._pads(claims), self.policy
-        hierarchy = Hierarchy(
-            self.config, len(pads), self.shape.block_lines, policy.pins_features, watchers.trace
-        )
-        processors = [Processor(self._rules(), self.schedule.rows, policy.assignment) for _ in pads]
-        for step in self._steps(pads, watchers.advance, emit=True):
-            for p, counted, work, accesses in step:
-                hierarchy.access(p, accesses.requests, counted)
-                if counted:
-                    processors[p].feed(work)
-            hierarchy.settle()
-        # A sample sees write-backs at their steady rate, so it must not add the last ones.
-        if all(stretch.counted for share in self.shares for stretch in share):
-            hierarchy.flush([pad.flush() for pad in pads])
-        memory, floor = hierarchy.finish(row_lines(self.shape.width, self.shape.element_bytes))
-        fetches = sum((Counter(pad.counts()) for pad in pads), Counter[str]())
-        return replace(memory, **fetches), [each.finish() for each in processors], floor
-
-    def _time(self, ideal: list[_Run], stalled: list[_Run], floor: int) -> Costs:
-        config, shape = self.config, self.shape
-        compute = max(cycles for cycles, _ in ideal)
-        latency = max(compute, *(cycles for cycles, _ in stalled))
-        cycles, vpes = max(latency, floor), config.vpes * config.processors
-        counts: Counter[str] = Counter()
-        for _, counted in stalled:
-            counts.update({n if n in COUNTERS else f"vpe_{n}": v for n, v in counted.items()})
-        commands = counts["adjacency_reads"]
-        counts["macs"] = counts["macs"] * bool(shape.sums) + commands * shape.multiply_adds
-        # A processor that has finished waits for the others.
-        counts["vpe_idle"] += latency * vpes - config.vpes * sum(end for end, _ in stalled)
-        idle = compute * vpes + sum(each["idle"] - config.vpes * end for end, each in ideal)
-        return Costs(
-            **counts,
-            cycles=cycles,
-            compute_cycles=compute,
-            latency_cycles=latency,
-            idle_cycles=idle,
-            element_operations=commands * shape.operations,
-            peak_macs=cycles * vpes * config.pes,
-            vpe_bandwidth_stall=(cycles - latency) * vpes,
-        )
-
-    def _steps(
-        self,
-        pads: Sequence[Pads],
-        advance: Callable[[float], object],
-        emit: bool,
-        values: np.ndarray | None = None,
-    ) -> Iterator[list[tuple[int, bool, Work, Accesses]]]:
-        """Takes every processor's next few commands through its pads, until none has any."""
-        size = int(_REQUESTS_AT_A_TIME / self.requests_per_command / min(len(pads), 16))
-        if values is not None:
-            size = min(size, _NUMBERS_AT_A_TIME // self.shape.width)
-        size = max(16, size)
-        total = 2 * sum(stretch.stop - stretch.start for share in self.shares for stretch in share)
-
-        def pieces(p: int) -> Iterator[tuple[int, bool, Work, Accesses]]:
-            for start, stop, counted in self.shares[p]:
-                if not counted:
-                    pads[p].begun |= self.schedule.begun_before(start)
-                for first in range(start, stop, size):
-                    work = self.schedule.take(first, min(first + size, stop), values)
-                    advance(len(work.row) / total)
-                    yield p, counted, work, pads[p].access(work, counted, emit, values is not None)
-
-        for step in zip_longest(*map(pieces, range(len(pads)))):
-            yield [piece for piece in step if piece is not None]
-
-    def _rules(self) -> Rules:
-        config, policy, shape = self.config, self.policy, self.shape
-        pad_rows = self._rows_in(config.feature_pad_bytes, shape.features)
-        sums_known = config.prefetch_partial_sums
-        return Rules(
-            vpes=config.vpes,
-            pes=config.pes,
-            width=max(1, shape.sums),
-            queue_depth=config.queue_depth,
-            arbiter_width=config.arbiter_width or 2 * config.vpes,
-            write_latency=config.write_latency,
-            banks=config.bank_count,
-            bank_ports=config.bank_ports,
-            hazard_handling=config.hazard_handling and shape.sums > 0,
-            fixed_rows=bool(policy.fixed_rows),
-            prefetch_rows=min(config.prefetch_rows, pad_rows) if policy.prefetch else 0,
-            prefetch_partial_sums=bool(
-                policy.prefetch_partial_sums if sums_known is None else sums_known
-            ),
-            rows_per_fetch=policy.rows_per_fetch,
-            whole_runs=config.queue_whole_runs,
-            preparing_beats=shape.preparing_beats(config.pes),
-        )
-
-    def _pads(self, claims: Sequence[Claims]) -> list[Pads]:
-        return [Pads(self._layout(p), own) for p, own in enumerate(claims)]
-
-    def _layout(self, p: int) -> Layout:
+    def layout(self, p: int) -> Layout:
         """Memory holds the features, the sums, the other processors' buffers, the destinations'
         features, the matrix, and then what is stored for each edge."""
         config, schedule, shape = self.config, self.schedule, self.shape
         command_bytes = shape.values * shape.element_bytes
         command_bytes += schedule.index_bytes / schedule.commands  # type: ignore[assignment]
-        store_bytes, first = shape.stores * shape.element_bytes, self.shares[p][0].start
+        store_bytes, first = shape.stores * shape.element_bytes, self.shares[p].start
 
         def blocks(commands: int, each: float) -> int:
             return math.ceil(commands * each / shape.block_bytes)
@@ -274,6 +148,31 @@ class Slice:
             scan_base=scanned,
             scan_blocks=scan_blocks,
             store_base=scanned + scan_blocks + blocks(first, store_bytes),
+        )
+
+    def _rules(self) -> Rules:
+        config, policy, shape = self.config, self.policy, self.shape
+        pad_rows = self._rows_in(config.feature_pad_bytes, shape.features)
+        known, sums_known = config.prefetch_features, config.prefetch_partial_sums
+        prefetches = policy.prefetch if known is None else known
+        return Rules(
+            vpes=config.vpes,
+            pes=config.pes,
+            width=max(1, shape.sums),
+            queue_depth=config.queue_depth,
+            arbiter_width=config.arbiter_width or 2 * config.vpes,
+            write_latency=config.write_latency,
+            banks=config.bank_count,
+            bank_ports=config.bank_ports,
+            hazard_handling=config.hazard_handling and shape.sums > 0,
+            fixed_rows=bool(policy.fixed_rows),
+            prefetch_rows=min(config.prefetch_rows, pad_rows) if prefetches else 0,
+            prefetch_partial_sums=bool(
+                policy.prefetch_partial_sums if sums_known is None else sums_known
+            ),
+            rows_per_fetch=policy.rows_per_fetch,
+            whole_runs=config.queue_whole_runs,
+            preparing_beats=shape.preparing_beats(config.pes),
         )
 
     def _rows_in(self, pad_bytes: int, width: int) -> int:

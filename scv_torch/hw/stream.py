@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import xxhash
+from torch import Tensor
+from torch_geometric.data import Data
 
 from scv_torch.hw import reorder
 from scv_torch.hw.ops import (
+    MOST_FEATURES,
     MOST_NODES,
     Aggregation,
     Combination,
@@ -28,6 +32,7 @@ from scv_torch.hw.ops import (
     check_count,
 )
 from scv_torch.storage.atomic import FilePath, write_with_checksum
+from scv_torch.tensor import SCVTensor
 
 _MAGIC = b"SCVOPS\r\n"
 _VERSION = 2
@@ -56,6 +61,30 @@ class OpStream:
 
     ops: list[Op] = field(default_factory=list)
     unmodelled: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    @classmethod
+    def from_graph(cls, graph: Any, width: int = 128) -> "OpStream":
+        """One sum of `width` float32 features over a graph, with no model.
+
+        Args:
+            graph: An `edge_index`, a PyG `Data` or an `SCVTensor`.
+        """
+        check_count("width", width, MOST_FEATURES, least=1)
+        stored, edge_index, size = None, graph, None
+        if isinstance(graph, SCVTensor):
+            stored, size = Stored(graph.height, graph.order), tuple(graph.shape)
+            edge_index = graph.to_edge_index()[0]
+        elif isinstance(graph, Data):
+            edge_index, size = graph.edge_index, (graph.num_nodes, graph.num_nodes)
+        if not isinstance(edge_index, Tensor) or edge_index.layout != torch.strided:
+            found = type(graph).__name__
+            raise TypeError(
+                f"expected an edge_index, a Data with one, or an SCVTensor (got {found})"
+            )
+        adj = SCVTensor.from_edge_index(edge_index.cpu(), size=size)  # Which checks it.
+        col, row = edge_index.numpy(force=True)
+        matrix = Graph.from_edges(row, col, *adj.shape)
+        return cls([Aggregation("graph", matrix, width, stored=stored)])
 
     def reordered(self, method: str) -> "OpStream":
         """The same work with the nodes renumbered: by "rcm", by "community", or "none"."""

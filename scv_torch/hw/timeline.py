@@ -8,14 +8,13 @@ import numpy as np
 
 from scv_torch.hw.config import HardwareConfig
 from scv_torch.hw.costs import VPE_STATES
-from scv_torch.hw.processor import LOG_ENTRY, Log
+from scv_torch.hw.processor.state import BANDWIDTH_STALL, IDLE, LOG_ENTRY, Log
 from scv_torch.storage.atomic import FilePath, write_text
 
 _VERSION = 1
 DEFAULT_CYCLES = 2000
 MOST_VPE_CYCLES = 1 << 22
 _STATES = list(VPE_STATES.values())
-_IDLE, _BANDWIDTH = (list(VPE_STATES).index(n) for n in ("vpe_idle", "vpe_bandwidth_stall"))
 
 
 def checked_window(window: Sequence[int], config: HardwareConfig) -> tuple[int, int]:
@@ -39,20 +38,20 @@ class Timeline:
         self._config, self._start, self._stop = config, start, stop
         self.now = 0
         self._entries = np.zeros((config.processors, config.vpes, stop - start), LOG_ENTRY)
-        self._entries["state"] = _IDLE
+        self._entries["state"] = IDLE
         self._ops: list[dict[str, Any]] = []
 
     def shows(self, cycles: int) -> bool:
         """Whether the window holds any of the next `cycles`."""
         return max(self.now, self._start) < min(self.now + cycles, self._stop)
 
-    def log(self, processor: int) -> Log:
-        return Log(self._entries[processor], self._start - self.now)
+    def log(self) -> Log:
+        return Log(self._entries, self._start - self.now)
 
-    def end_slice(self, latency_cycles: int, cycles: int) -> None:
-        """The time that bandwidth adds has no place within the slice, so it is shown at its end."""
-        first, last = (max(0, self.now + n - self._start) for n in (latency_cycles, cycles))
-        self._entries["state"][:, :, first:last] = _BANDWIDTH
+    def end_slice(self, finish: int, cycles: int) -> None:
+        """From `finish` on, the VPEs wait for the last write-backs."""
+        first, last = (max(0, self.now + n - self._start) for n in (finish, cycles))
+        self._entries["state"][:, :, first:last] = BANDWIDTH_STALL
         self.now += cycles
 
     def begin_op(self, name: str, cycles: int) -> None:
@@ -76,7 +75,7 @@ class Timeline:
                     state, row, col = entries[first].item()
                     span = self._start + first, self._start + last
                     event = self._event(_STATES[state], p, v, *span)
-                    if state not in (_IDLE, _BANDWIDTH):
+                    if state not in (IDLE, BANDWIDTH_STALL):
                         event["args"] |= {"row": row, "col": col}
                     yield event
 

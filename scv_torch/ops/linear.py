@@ -31,6 +31,17 @@ def linear(x: Tensor, weight: Tensor, epilogue: Epilogue = NO_EPILOGUE) -> Tenso
     return _multiply(x, weight, epilogue)
 
 
+def block_linear(x: Tensor, weight: Tensor, blocks: int) -> Tensor:
+    """`linear`, where each output has weights for only one of so many blocks of the inputs. The
+    zeros are multiplied, which is fastest here, but they are not reported as work."""
+    if not (observe.observers and observe.listeners()):
+        return linear(x, weight)
+    out = observe.reported(observe.Combination(x, len(weight) // blocks), linear, x, weight)
+    if out.grad_fn is not None:
+        out.grad_fn.metadata["blocks"] = blocks
+    return out
+
+
 def is_finite(x: Tensor) -> bool:
     """In one pass. It may also say no where the numbers are merely huge."""
     return observe.reported(None, lambda: bool(x.detach().sum().isfinite()))
@@ -78,10 +89,13 @@ def _linear_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _linear_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     x, weight = ctx.saved_tensors
-    if observe.observers and weight is not None:
-        observe.notify(observe.Combination(gradient, weight.size(1)))
-    if observe.observers and x is not None:
-        observe.notify(observe.Combination(x.t(), gradient.size(1)))
+    if observe.observers and observe.listeners():
+        blocks = ctx.metadata.get("blocks", 1)
+        one_block = observe.reported(None, lambda: gradient[:, ::blocks])
+        if weight is not None:
+            observe.notify(observe.Combination(one_block, weight.size(1)))
+        if x is not None:
+            observe.notify(observe.Combination(x.t(), one_block.size(1)))
     to_x = None if weight is None else _linear_op(gradient, weight.t(), None)
     to_bias = gradient.sum(0) if ctx.needs_input_grad[2:] == (True,) else None
     if x is None:

@@ -7,9 +7,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from scv_torch.hw.costs import Costs
-from scv_torch.reproduce.experiments import PROCESSORS, TILE_WIDTHS, TIMES, VARIANTS, under
+from scv_torch.reproduce.experiments import TIMES
 from scv_torch.reproduce.readings import READINGS
 from scv_torch.reproduce.runs import Runs
+from scv_torch.reproduce.variants import PROCESSORS, TILE_WIDTHS, VARIANTS, under
 from scv_torch.reproduce.workloads import Workload
 from scv_torch.tables import figure
 

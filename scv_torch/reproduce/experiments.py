@@ -1,96 +1,20 @@
-"""The machines that are simulated, and the ratios between them that make each figure."""
+"""The ratios between variants that make each figure."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from scv_torch.hw import Dataflow, HardwareConfig
 from scv_torch.hw.config import LINE_BYTES
 from scv_torch.hw.costs import Costs
-from scv_torch.hw.dataflows import CSC, SCV, find
-from scv_torch.reproduce.readings import READINGS
-
-HEIGHTS = (128, 256, 512, 1024, 2048)
-TILE_WIDTHS = (1, 2, 4, 8, 16, 32, 64)
-PROCESSORS = (2, 4, 8, 16, 32, 64)
-BLOCK_SIZES = (4, 8, 16, 32, 64)
-REORDERINGS = ("rcm", "community")
-_REORDERED = ("scv-z", "scv", "csr", "csr-balanced")
-
-
-class AWBOrder(CSC):
-    """AWB-GCN's order: an outer product over CSC, with the load balanced at run time."""
-
-    name = "awb-gcn"
-    fixed_rows = False
-
-
-class GCNAXOrder(SCV):
-    """GCNAX's order: an outer product in tiles, for each of which all feature rows are loaded."""
-
-    name = "gcnax"
-    fixed_rows = True
-
-
-@dataclass(frozen=True)
-class Variant:
-    format: str | Dataflow
-    config: HardwareConfig = field(default_factory=HardwareConfig)
-    on_large_graphs: bool = False
-    exact: bool = False  # Never sampled.
-    reordering: str = "none"
-    is_reading: bool = False
-
-
-def _main(format: str | Dataflow, **changes: int) -> Variant:
-    return Variant(format, HardwareConfig(**changes), on_large_graphs=True)  # type: ignore[arg-type]
-
-
-VARIANTS = {
-    **{name: _main(name) for name in ("scv-z", "scv", "csr", "csc", "mp", "csr-balanced")},
-    "mp binned": _main("mp", multipass_rescans=False),
-    "scv-strips": _main("scv-strips"),
-    "z tile 4096": Variant("scv-z", HardwareConfig(z_tile_width=4096)),
-    "awb-gcn": _main(AWBOrder()),
-    "gcnax": _main(GCNAXOrder(), tile_width=16),
-    **{
-        f"block {size}": Variant("bcsr", HardwareConfig(block_size=size), size == 16)
-        for size in BLOCK_SIZES
-    },
-    **{f"height {n}": Variant("scv-z", HardwareConfig(height=n)) for n in HEIGHTS if n != 512},
-    **{
-        f"width {n}": Variant("scv-z", HardwareConfig(height=64, tile_width=n)) for n in TILE_WIDTHS
-    },
-    **{
-        f"processors {n}": Variant("scv-z", HardwareConfig(processors=n), exact=True)
-        for n in (1, *PROCESSORS)
-    },
-    **{f"{f}, {order}": Variant(f, reordering=order) for order in REORDERINGS for f in _REORDERED},
-}
-# Those that the claims rest on, besides the processors.
-_RANGED = ("scv-z", "scv", "csr", "csc", "mp", "awb-gcn", "gcnax", "block 16")
-_RANGED_SWEEPS = ("height 128", "height 1024", "width 1", "width 64")
-
-
-def under(variant: str, reading: str) -> str:
-    return f"{variant}, {reading}"
-
-
-def _readings() -> Iterator[tuple[str, Variant]]:
-    for reading, (changes, formats, for_processors, dataflow) in READINGS.items():
-        names = [
-            name
-            for name in (*_RANGED, *_RANGED_SWEEPS)
-            if formats is None or find(VARIANTS[name].format).name in formats
-        ]
-        names += [f"processors {n}" for n in (1, *PROCESSORS) if for_processors]
-        for name in names:
-            base = VARIANTS[name]
-            format, config = dataflow or base.format, replace(base.config, **changes)
-            yield under(name, reading), Variant(format, config, exact=base.exact, is_reading=True)
-
-
-VARIANTS |= dict(_readings())
+from scv_torch.reproduce.variants import (
+    BLOCK_SIZES,
+    HEIGHTS,
+    MEMORIES,
+    ORDERS,
+    PROCESSORS,
+    REORDERED,
+    REORDERINGS,
+    TILE_WIDTHS,
+)
 
 # Each has a caption, and the figure that it takes from a run. Smaller is better in all.
 METRICS: dict[str, tuple[str, Callable[[Costs], float]]] = {
@@ -105,7 +29,7 @@ METRICS: dict[str, tuple[str, Callable[[Costs], float]]] = {
         "with stalls on misses only (the paper's memory model)",
         lambda costs: costs.latency_cycles,
     ),
-    "bandwidth": ("with stalls and limited bandwidth", lambda costs: costs.cycles),
+    "bandwidth": ("with each miss timed by the cache and DRAM", lambda costs: costs.cycles),
     "no merge": (
         "the same, if merging were free",
         lambda costs: costs.cycles - costs.merge_cycles,
@@ -133,6 +57,40 @@ def _over(ours: str, *baselines: str) -> dict[str, tuple[str, str]]:
 
 
 EXPERIMENTS = {
+    "best-csr": Experiment(
+        "Each format at its best, against the best CSR",
+        "gain",
+        ("compute", "traffic", *TIMES),
+        _over("best scv-z", "best csr") | _over("best scv", "best csr"),
+    ),
+    "fair-csr": Experiment(
+        "From the paper's CSR to the best",
+        "speed-up",
+        ("compute", *TIMES),
+        _over("scv-z", "csr", "csr-lanes unprefetched", "csr-lanes", "best csr"),
+    ),
+    "best-baselines": Experiment(
+        "Each format at its best; mp, awb-gcn and gcnax are estimates from the order of work",
+        "speed-up",
+        TIMES,
+        _over("best scv-z", *(f"best {f}" for f in ("csr-tiled", "csc", "mp", "awb-gcn", "gcnax"))),
+    ),
+    "memories": Experiment(
+        "Against the best CSR on other DRAMs",
+        "speed-up",
+        ("bandwidth",),
+        {
+            f"best {f}, {memory}": (f"best csr, {memory}", f"best {f}, {memory}")
+            for memory in MEMORIES
+            for f in ORDERS[:2]
+        },
+    ),
+    "best-order": Experiment(
+        "Orders at their best, on the paper's machine and so at equal area",
+        "speed-up over the paper's scv-z",
+        ("bandwidth",),
+        {f"{f}{n}": ("scv-z", f"best {f}{n}") for n in ("", ", community") for f in ORDERS},
+    ),
     "compute-cycles": Experiment(
         "Compute cycles", "speed-up", ("compute",), _over("scv", "csr", "csc", "mp")
     ),
@@ -197,12 +155,6 @@ EXPERIMENTS = {
             "over GCNAX": ("gcnax", "scv-z"),
         },
     ),
-    "fair-csr": Experiment(
-        "Against a CSR with the same arbiter and prefetcher",
-        "speed-up",
-        ("compute", *TIMES),
-        _over("scv", "csr", "csr-balanced") | _over("scv-z", "csr", "csr-balanced"),
-    ),
     "tile-order": Experiment(
         "Orders of tiles against plain SCV",
         "speed-up over scv",
@@ -219,7 +171,7 @@ EXPERIMENTS = {
         "Renumbering the nodes",
         "gain over the given numbers",
         ("traffic", *TIMES),
-        {f"{f}, {order}": (f, f"{f}, {order}") for f in _REORDERED for order in REORDERINGS},
+        {f"{f}, {order}": (f, f"{f}, {order}") for f in REORDERED for order in REORDERINGS},
     ),
     "reordered": Experiment(
         "With the nodes in community order",
@@ -227,7 +179,7 @@ EXPERIMENTS = {
         ("traffic", *TIMES),
         {
             f"scv-z over {other}": (f"{other}, community", "scv-z, community")
-            for other in _REORDERED[1:]
+            for other in REORDERED[1:]
         },
     ),
 }

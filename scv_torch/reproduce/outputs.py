@@ -8,10 +8,11 @@ from typing import Any
 from scv_torch.hw.costs import Costs
 from scv_torch.hw.plot import new_figure, obstacle
 from scv_torch.hw.report import as_csv, vpe_shares
-from scv_torch.reproduce import claims
-from scv_torch.reproduce.experiments import EXPERIMENTS, METRICS, VARIANTS, Experiment
+from scv_torch.reproduce import claims, headline
+from scv_torch.reproduce.experiments import EXPERIMENTS, METRICS, Experiment
 from scv_torch.reproduce.readings import READINGS
 from scv_torch.reproduce.runs import Runs
+from scv_torch.reproduce.variants import VARIANTS
 from scv_torch.reproduce.workloads import Workload
 from scv_torch.storage.atomic import write_text
 from scv_torch.tables import figure, markdown
@@ -25,11 +26,11 @@ _CAUSES: dict[str, Callable[[Costs], float]] = {
     "sum stalls": lambda c: vpe_shares(c)["partial-sum misses"],
     "bandwidth stalls": lambda c: vpe_shares(c)["bandwidth"],
 }
-_CAUSES_OF = ("scv-z", "scv", "scv-strips", "csr", "csr-balanced", "csc", "mp")
+_CAUSES_OF = ("scv-z", "scv", "scv-strips", "csr", "csr-lanes", "csc", "mp")
 
 
 def write_all(runs: Runs, workloads: Sequence[Workload], notes: Sequence[str], out: Path) -> str:
-    """Returns the table of claims with its notes, which is also the start of summary.md."""
+    """Returns the headline and the table of claims, which are also the start of summary.md."""
     ordered = sorted(workloads, key=lambda each: each.edges / each.nodes**2)
     sections = []
     for name, experiment in EXPERIMENTS.items():
@@ -45,8 +46,9 @@ def write_all(runs: Runs, workloads: Sequence[Workload], notes: Sequence[str], o
     if readings := list(claims.by_reading(runs, ordered)):
         write_text(out / "readings.csv", as_csv(readings))
         sections += ["## The claims under each reading of the paper", markdown(readings)]
-    head = "\n\n".join([markdown(table), *_notes(runs, ordered), *notes])
-    parts = ["# The paper's claims, simulated", head]
+    against_paper = ["## The paper's claims", markdown(table), *_notes(runs, ordered), *notes]
+    head = "\n\n".join([*headline.sections(runs, ordered), *against_paper])
+    parts = ["# The paper's evaluation, simulated", head]
     parts += ["## Counters", markdown(list(_causes(runs, ordered)))]
     parts += ["Fetches and reloads are per command; idle time and stalls are shares of VPE time."]
     write_text(out / "summary.md", "\n\n".join(parts + sections) + "\n")
@@ -68,7 +70,7 @@ def _rows(runs: Runs, workloads: Sequence[Workload], experiment: Experiment) -> 
     for each in workloads:
         for series, pair in experiment.series.items():
             for metric in experiment.metrics:
-                baseline, ours = (METRICS[metric][1](runs.costs(each, name)) for name in pair)
+                baseline, ours = (runs.figure(each, name, metric) for name in pair)
                 yield _identity(each) | {
                     "series": series,
                     "metric": metric,
@@ -76,6 +78,8 @@ def _rows(runs: Runs, workloads: Sequence[Workload], experiment: Experiment) -> 
                     "value": ours,
                     "ratio": baseline / ours,
                     "simulated_share": runs.simulated_share(each, *pair),
+                    "baseline_variant": runs.chosen(each, pair[0], metric),
+                    "variant": runs.chosen(each, pair[1], metric),
                 }
 
 
@@ -122,7 +126,8 @@ def _notes(runs: Runs, workloads: Sequence[Workload]) -> Iterator[str]:
 
     yield (
         "Figures are simulated, and are geometric means over graphs. `stalls` is the paper's "
-        "memory model; `bandwidth` also limits how fast the cache and DRAM deliver."
+        "memory model; under `bandwidth` each miss waits for the cache and the DRAM. "
+        "Multipass, AWB-GCN, GCNAX and the GPU are estimates, from their order of work alone."
     )
     if varied := labels(lambda each: each.has_readings):
         yield (
@@ -164,6 +169,13 @@ def _plot(runs: Runs, shown: Sequence[Workload], experiment: Experiment, path: P
     plot.savefig(path, dpi=100)
 
 
+def _colour(number: int) -> Any:
+    """matplotlib's ten usual colours, and then their paler twins."""
+    from matplotlib import colormaps
+
+    return colormaps["tab20"](2 * number % 20 + number // 10)
+
+
 def _draw_bars(
     axes: Any, runs: Runs, columns: list[list[Workload]], experiment: Experiment, metric: str
 ) -> None:
@@ -171,7 +183,7 @@ def _draw_bars(
 
     width, drawn = 0.82 / len(experiment.series), [1.0]
     for number, (series, pair) in enumerate(experiment.series.items()):
-        style = {"color": f"C{number}", "edgecolor": "white", "linewidth": 0}
+        style = {"color": _colour(number), "edgecolor": "white", "linewidth": 0}
         axes.bar(0, 0, bottom=1, label=series, **style)
         for place, group in enumerate(columns):
             if gain := runs.mean_gain(group, pair, metric):

@@ -13,11 +13,12 @@ from tqdm import tqdm
 import scv_torch
 from scv_torch.hw import HardwareConfig, OpStream, VPESimulator
 from scv_torch.hw.costs import Costs
-from scv_torch.reproduce.experiments import METRICS, VARIANTS, Variant
+from scv_torch.reproduce.experiments import METRICS
+from scv_torch.reproduce.variants import BEST, VARIANTS, Variant
 from scv_torch.reproduce.workloads import Workload
 from scv_torch.storage.atomic import write_text
 
-_VERSION = 2
+_VERSION = 3
 
 
 class Runs:
@@ -41,6 +42,7 @@ class Runs:
                 for name, variant in VARIANTS.items()
                 if (variant.on_large_graphs or not workload.large)
                 and (workload.has_readings or not variant.is_reading)
+                and (workload.has_candidates or not variant.is_candidate)
             ]
             for workload in workloads
         }
@@ -65,7 +67,15 @@ class Runs:
                 del stream
 
     def has(self, workload: Workload, *variants: str) -> bool:
-        return all(name in self._runs.get(workload.label, {}) for name in variants)
+        return all(name in self._runs.get(workload.label, {}) for name in _candidates(variants))
+
+    def chosen(self, workload: Workload, variant: str, metric: str) -> str:
+        """The variant itself or, if it is a format's best, the candidate that is."""
+        measure = METRICS[metric][1]
+        return min(_candidates([variant]), key=lambda name: measure(self.costs(workload, name)))
+
+    def figure(self, workload: Workload, variant: str, metric: str) -> float:
+        return METRICS[metric][1](self.costs(workload, self.chosen(workload, variant, metric)))
 
     def by_model(self, workload: Workload, variant: str) -> dict[str, Costs]:
         models = self._runs[workload.label][variant]["models"]
@@ -76,13 +86,14 @@ class Runs:
         return sum(self.by_model(workload, variant).values(), Costs())
 
     def simulated_share(self, workload: Workload, *variants: str) -> float:
-        return min(self._runs[workload.label][name]["simulated_share"] for name in variants)
+        runs = self._runs[workload.label]
+        return min(runs[name]["simulated_share"] for name in _candidates(variants))
 
     def gain(self, workload: Workload, pair: tuple[str, str], metric: str) -> float | None:
         """The baseline's figure over the other's, or None if the graph was left out."""
         if not self.has(workload, *pair):
             return None
-        baseline, ours = (METRICS[metric][1](self.costs(workload, name)) for name in pair)
+        baseline, ours = (self.figure(workload, name, metric) for name in pair)
         return baseline / ours
 
     def mean_gain(
@@ -117,3 +128,7 @@ class Runs:
         if changed:
             raise ValueError(f"{self.path} was made with another {changed[0]}; {advice}")
         return saved["runs"]
+
+
+def _candidates(variants: Iterable[str]) -> list[str]:
+    return [name for variant in variants for name in BEST.get(variant, [variant])]

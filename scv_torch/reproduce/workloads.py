@@ -27,6 +27,7 @@ class Workload:
     edges: int
     features: int
     load: Callable[[], Data]
+    is_quick: bool = False
 
     @property
     def ultra_sparse(self) -> bool:
@@ -40,6 +41,11 @@ class Workload:
     def has_readings(self) -> bool:
         """Whether the other readings of the paper are run on it."""
         return not (self.stand_in or self.large)
+
+    @property
+    def has_candidates(self) -> bool:
+        """Whether each format's best settings are looked for on it."""
+        return self.has_readings or self.is_quick
 
     def record(self) -> OpStream:
         """Every model's aggregations, with the model's name in place of the layer's.
@@ -80,6 +86,8 @@ def of_paper(
 
 def quick() -> list[Workload]:
     return [
-        Workload(f"{name} stand-in", True, *size, 128, partial(datasets.community_graph, *size, 4))
+        Workload(
+            f"{name} stand-in", True, *size, 128, partial(datasets.community_graph, *size, 4), True
+        )
         for name, size in QUICK_SIZES.items()
     ]

@@ -68,6 +68,14 @@ def test_a_sweep(capsys):
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_sweep_of_drams_against_area(capsys):
+    drams = "--set dram.preset=hbm2,DDR4 --set dram.mapping=row-bank-group-channel-column"
+    assert simulate(f"--graph edges.csv {drams} --against area --plot a.svg --json") == 0
+    reports = json.loads(capsys.readouterr().out)["reports"]
+    assert [each["config"]["dram"]["channels"] for each in reports] == [8, 1]
+    assert reports[0]["area_mm2"] > reports[1]["area_mm2"] and "area" in Path("a.svg").read_text()
+
+
 def test_a_training_step_and_its_timeline(capsys):
     assert simulate("--graph edges.csv --backward --timeline a.json --window 5 50 --json") == 0
     (report,) = json.loads(capsys.readouterr().out)["reports"]
@@ -100,6 +108,9 @@ def test_a_stand_in_is_labelled(capsys):
         ("--graph edges.csv --set vpes=4k", "must be a number"),
         ("--graph edges.csv --set vpes.x=4", "whole number"),
         ("--graph edges.csv --set vpes=4 --set vpes=8", "set twice"),
+        ("--graph edges.csv --set dram=hbm2", "dram.preset takes"),
+        ("--graph edges.csv --set mapping=row", "did you mean 'dram.mapping'"),
+        ("--graph edges.csv --against area", "goes with a sweep"),
         ("--graph edges.csv --reorder metis", "none, rcm, community"),
         ("--graph edges.csv --set vpes=4,8 --timeline a", "no sweep"),
         ("--graph edges.csv --timeline a --window 9 3", "later one"),

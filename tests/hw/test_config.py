@@ -24,6 +24,15 @@ def test_toml(tmp_path, encoding, newline):
     )
 
 
+def test_a_preset_can_be_changed(tmp_path):
+    (tmp_path / "a.toml").write_text("[dram]\nchannels = 4\npreset = 'DDR4'")
+    dram = HardwareConfig.from_toml(tmp_path / "a.toml").dram
+    assert dram == DRAMConfig.preset("ddr4", channels=4) and dram.cl == 16
+    assert DRAMConfig.preset("hbm") == DRAMConfig()
+    peaks = [DRAMConfig.preset(name).peak_gb_per_second for name in ("hbm", "hbm2", "ddr4")]
+    assert peaks == pytest.approx([128, 256, 19.2])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -39,6 +48,12 @@ def test_toml(tmp_path, encoding, newline):
         ("height = 100_000", "cannot hold one feature"),
         ("processors = 256\ncache_bytes = 1073741824", "at most 4,294,967,296"),
         ("dram = 3", "table"),
+        ("dram = 'hbm2'", "dram.preset takes"),
+        ("dram.preset = 'gddr5'", "one of hbm, hbm2, ddr4"),
+        ("dram.mapping = 'row-bank-column'", "in some order"),
+        ("dram.mapping = 3", "in some order"),
+        ("requests_in_flight = 0", "from 1 to"),
+        ("area.add_um2 = -1", "must be a number"),
         ("dram.refi = 100", "between refreshes"),
         ("dram.ras = 2", "at least rcdr"),
         ("vpes: 4", "line 1"),

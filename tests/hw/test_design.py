@@ -35,7 +35,7 @@ LESS = {
     **{"vpes": 4, "pes": 32, "queue_depth": 2, "arbiter_width": 2, "write_latency": 8, "banks": 1},
     **{"bank_ports": 2, "prefetch_rows": 4, "adjacency_pad_bytes": 512, "cache_latency": 40},
     **{"feature_pad_bytes": 8192, "partial_sum_pad_bytes": 32768, "cache_bytes": 1 << 16},
-    "cache_bytes_per_cycle": 32,
+    **{"cache_bytes_per_cycle": 32, "requests_in_flight": 16},
 }
 
 
@@ -169,7 +169,7 @@ def test_a_saved_report_opens_as_it_was(tmp_path):
     assert Report.load(tmp_path / "a") == report
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_report_of_each_version_opens_whole(version):
     path = FIXTURES / f"simulation-v{version}.json"
     saved, report = json.loads(path.read_text()), Report.load(path)
@@ -180,9 +180,10 @@ def test_a_report_of_each_version_opens_whole(version):
         assert old.items() <= new.items()
     assert saved["unmodelled"] == now["unmodelled"] and report.config.vpes == 4
     assert ("earlier simulator" in str(report)) == (version == 1)
+    assert ("replay the stream" in str(report)) == (version < 3)
 
 
-@pytest.mark.parametrize("text", ["", "[]", '{"version": 3, "config": {}}', '{"version": 2}'])
+@pytest.mark.parametrize("text", ["", "[]", '{"version": 4, "config": {}}', '{"version": 2}'])
 def test_another_file_is_not_taken_for_a_report(tmp_path, text):
     (tmp_path / "a").write_text(text)
     with pytest.raises(ValueError, match="not a report"):

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scv_torch.hw.dataflows.base import Work
-from scv_torch.hw.memory.pads import Misses
-from scv_torch.hw.processor import Processor, Rules
+from scv_torch.hw.memory.pads import Accesses
+from scv_torch.hw.memory.traffic import Piece
+from scv_torch.hw.processor import Processors
+from scv_torch.hw.processor.state import Rules
 
 ROOMY = Rules(
     vpes=1,
@@ -35,12 +37,14 @@ def run(rows, cols=None, fetched=None, reloads=None, skipped=None, piece=1000, *
         np.array(skipped or [0] * count, np.int64),
     )
     misses = np.array(fetched or [HIT] * count, np.int32), np.array(reloads or [0] * count, bool)
-    processor = Processor(ROOMY._replace(**changes), max(rows) + 1)
-    for start in range(0, count, piece):
+    processor, none = Processors(ROOMY._replace(**changes), max(rows) + 1), np.empty(0, np.int64)
+    for start in [*range(0, count, piece), count]:
         part = slice(start, start + piece)
-        processor.feed(Work(*(a[part] for a in work)), Misses(*(a[part] for a in misses)))
-    cycles, counts = processor.finish()
-    return {"cycles": cycles, **counts}
+        accesses = Accesses(*(a[part] for a in misses), none, np.empty((0, 4), np.int32), none)
+        commands = Work(*(a[part] for a in work))
+        processor.feed(0, Piece(commands, accesses, none, none, is_last=start == count))
+        processor.run()
+    return processor.reading()
 
 
 def check(found, **expected):
@@ -164,6 +168,12 @@ def test_prefetching_overlaps_as_many_misses_as_it_has_buffers():
     # Two rows arrive in cycle 10 and issue in 10 and 11. The third was asked for in cycle 10.
     found = run([0, 1, 2], fetched=[0, 0, 0], miss_cycles=10, prefetch_rows=2)
     check(found, cycles=23, feature_stall=10 + 8)
+
+
+def test_a_vpe_does_not_wait_for_a_prefetcher_that_is_behind():
+    # One buffer, and three VPEs that miss at once. Two ask for their rows themselves.
+    found = run([0, 1, 2], fetched=[0, 0, 0], miss_cycles=10, prefetch_rows=1, vpes=3)
+    check(found, cycles=13, feature_stall=30)
 
 
 def test_a_wide_tile_waits_for_all_its_rows():

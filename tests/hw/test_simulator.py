@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_close, random_edges
-from hw_helpers import costs_of, stream_of
+from hw_helpers import costs_of, machines, stream_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,35 +16,6 @@ from scv_torch.hw.recorder import combination_of
 from scv_torch.hw.report import VPE_STATES
 
 SPARSE_FORMATS = [name for name in FORMATS if name != "bcsr"]
-
-# Small enough that tiny graphs overflow every pad, queue and cache.
-machines = st.builds(
-    HardwareConfig,
-    processors=st.sampled_from([1, 1, 2, 5]),
-    vpes=st.integers(1, 9),
-    pes=st.sampled_from([1, 4, 16]),
-    queue_depth=st.integers(1, 5),
-    arbiter_width=st.none() | st.integers(1, 4),
-    write_latency=st.sampled_from([1, 2, 3, 3, 7, 16]),
-    height=st.sampled_from([1, 3, 8]),
-    tile_width=st.sampled_from([1, 1, 3]),
-    z_tile_width=st.none() | st.integers(1, 9),
-    block_size=st.integers(1, 5),
-    multipass_rescans=st.booleans(),
-    feature_pad_bytes=st.sampled_from([64, 512]),
-    partial_sum_pad_bytes=st.sampled_from([128, 512]),
-    banks=st.sampled_from([None, 1, 2]),
-    bank_ports=st.sampled_from([2, 4]),
-    prefetch_rows=st.integers(0, 4),
-    prefetch_partial_sums=st.none() | st.booleans(),
-    queue_whole_runs=st.booleans(),
-    z_tiles_of_stored_vectors=st.booleans(),
-    z_slice_width=st.none() | st.integers(1, 9),
-    merge_all_shared_rows=st.booleans(),
-    cache_bytes=st.sampled_from([128, 2048]),
-    cache_ways=st.sampled_from([1, 3]),
-    cache_latency=st.sampled_from([1, 10]),
-)
 
 
 def weighted(sources, edges, targets):
@@ -130,7 +101,7 @@ def test_invariants(config, nodes, edges, width):
     for format in FORMATS:
         costs = VPESimulator(config).replay(stream, format).aggregation
         assert costs.macs == (len(blocks) * size**2 if format == "bcsr" else edges) * width
-        assert costs.cycles >= costs.dram_bytes / 128  # The pins carry 128 bytes a nanosecond.
+        assert costs.cycles / config.clock_ghz >= costs.dram_bytes / config.dram.peak_gb_per_second
         assert costs.compute_cycles >= costs.macs / (vpes * config.pes)
         assert sum(getattr(costs, state) for state in VPE_STATES) == costs.cycles * vpes
         assert costs.vpe_busy + costs.idle_cycles <= costs.compute_cycles * vpes
@@ -164,13 +135,17 @@ def test_traffic_of_a_small_graph():
     assert costs.dram_bytes == costs.traffic_bytes
     # Each channel gets five requests for one DRAM row. It opens the row in its cycle 1 and reads in
     # 8, 11 and 14; the bus turns around for writes in 21 and 24. A DRAM cycle is two of ours.
-    assert costs.cycles == 48
+    assert costs.dram_cycles == 48
+    # In time, each waits for the one before, and takes 10 cycles to pass the cache. The matrix has
+    # come in DRAM cycle 5 + 17, and the features in 27 + 10 and 40. The last sum is readable in our
+    # cycle 80 + 4, and the sums are written in DRAM cycles 47 + 1 and 51.
+    assert costs.cycles == 2 * 51
 
 
 def test_the_caches_port_bounds_the_time():
     costs = costs_of(stream_of(torch.arange(10).expand(2, -1), 10), cache_bytes_per_cycle=1)
     # Ten rows in, ten out and a block of the matrix, of 512 bytes each, at one byte a cycle.
-    assert costs.cycles == 21 * 512
+    assert 21 * 512 <= costs.cycles < 21 * 512 + 50
 
 
 def test_wide_features_run_in_slices_that_shrink_with_height():
@@ -246,19 +221,6 @@ def test_a_trace_lists_repeated_ops_and_slices(tmp_path):
     stream.ops *= 2
     report = VPESimulator().replay(stream, trace=tmp_path / "a")
     assert replay_dram_trace(tmp_path / "a").requests * 64 == report.total.dram_bytes
-
-
-@pytest.mark.parametrize("format", ["scv-z", "csr", "csc", "mp"])
-def test_a_sample_is_close_and_labelled(format):
-    stream = stream_of(random_edges(8000, 200_000), 8000)
-    config = HardwareConfig(cache_bytes=1 << 19)
-    exact = VPESimulator(config).replay(stream, format)
-    sampled = VPESimulator(config, sample=50_000).replay(stream, format)
-    assert sampled.ops[0].simulated_share <= 0.25 and exact.ops[0].simulated_share == 1
-    assert "sampled" in str(sampled) and "sampled" not in str(exact)
-    assert sampled.total.macs == exact.total.macs
-    for name in ("cycles", "compute_cycles", "latency_cycles", "traffic_bytes"):
-        assert getattr(sampled.total, name) == pytest.approx(getattr(exact.total, name), rel=0.1)
 
 
 def test_empty_ops_cost_nothing():

@@ -1,5 +1,6 @@
 import csv
 import json
+from collections import Counter
 from functools import partial
 
 import pytest
@@ -7,10 +8,13 @@ import pytest
 from scv_torch import datasets
 from scv_torch.cli import main
 from scv_torch.hw import HardwareConfig, VPESimulator
+from scv_torch.hw.area import area_breakdown
 from scv_torch.reproduce import claims, workloads
-from scv_torch.reproduce.experiments import EXPERIMENTS, VARIANTS
+from scv_torch.reproduce.experiments import EXPERIMENTS
 from scv_torch.reproduce.readings import READINGS
 from scv_torch.reproduce.runs import Runs
+from scv_torch.reproduce.variants import BEST, VARIANTS
+from scv_torch.tables import figure
 
 
 def rows_of(path):
@@ -31,12 +35,16 @@ def test_a_quick_run_is_interrupted_resumes_and_writes_everything(tmp_path, monk
     command = ["reproduce", "--quick", "--out", str(tmp_path), "--json"]
     assert main(command) == 130
     assert main(command) == 0
-    assert len(calls) == 2 * sum(not each.is_reading for each in VARIANTS.values()) + 1
+    designs = len(rows_of(tmp_path / "designs.csv"))
+    assert designs >= 100 and (tmp_path / "designs.png").exists()
+    assert len(calls) == 2 * sum(not each.is_reading for each in VARIANTS.values()) + 1 + designs
 
     table = json.loads(capsys.readouterr().out)
     assert table == rows_of(tmp_path / "claims.csv")
     assert all(row["verdict, stand-ins"] and not row["real"] for row in table)
     for name, experiment in EXPERIMENTS.items():
+        if name == "memories":  # Only real graphs have them.
+            continue
         rows = rows_of(tmp_path / f"{name}.csv")
         assert len(rows) == 2 * len(experiment.series) * len(experiment.metrics)
         assert all("stand-in" in row["label"] for row in rows)
@@ -50,6 +58,19 @@ def test_a_quick_run_is_interrupted_resumes_and_writes_everything(tmp_path, monk
         for variant in ("csr", "scv")
     )
     assert table[0]["stand-ins"] == f"{csr / scv:.2f}x"
+
+    # The headline, likewise.
+    def fewest_cycles(best):
+        totals = Counter()
+        for row in counters:
+            totals[row["variant"]] += int(row["cycles"])
+        return min(totals[name] for name in BEST[best])
+
+    lead = figure(fewest_cycles("best csr") / fewest_cycles("best scv-z"))
+    summary = (tmp_path / "summary.md").read_text()
+    line = next(line for line in summary.splitlines() if "best scv-z over best csr" in line)
+    assert f"{lead}x" in line.split("|")[-2]
+    assert summary.index("best CSR") < summary.index("best order") < summary.index("claims")
 
     assert main([*command, "--sample", "99"]) == 1
     assert "another sample" in capsys.readouterr().err
@@ -78,7 +99,11 @@ def test_verdicts(ours, paper, expected):
 
 
 def test_a_claims_range_spans_the_readings(tmp_path, monkeypatch):
-    for name in [name for name in VARIANTS if name.partition(",")[0] not in ("csr", "scv-z")]:
+    for name in [
+        name
+        for name in VARIANTS
+        if name.partition(",")[0] not in ("csr", "scv-z") or VARIANTS[name].is_candidate
+    ]:
         monkeypatch.delitem(VARIANTS, name)
     overall = [claim for claim in claims.CLAIMS if claim.text == "Overall over CSR"]
     monkeypatch.setattr(claims, "CLAIMS", overall)
@@ -109,6 +134,12 @@ def test_real_graphs_are_used_where_present_and_the_rest_are_labelled(data_root)
     ]
     assert [each.label.endswith("stand-in") for each in found if each.stand_in] == [True] * 6
     assert sum(each.ultra_sparse for each in found) == 6 and sum(each.large for each in found) == 4
+
+
+def test_the_orders_that_are_compared_have_one_area():
+    compared = EXPERIMENTS["best-order"].variants | EXPERIMENTS["best-csr"].variants
+    configs = [VARIANTS[name].config for each in compared for name in BEST.get(each, [each])]
+    assert all(area_breakdown(each) == area_breakdown(HardwareConfig()) for each in configs)
 
 
 def test_without_data_the_missing_graphs_are_named():

@@ -38,6 +38,14 @@ class Job:
         row_bytes = row_lines(self.width, self.element_bytes) * LINE_BYTES
         return max(2, self.config.cache_bytes // row_bytes)
 
+    @property
+    def feature_pad_rows(self) -> int:
+        return self.config.feature_pad_bytes // (self.width * self.element_bytes)
+
+    @property
+    def partial_sum_pad_rows(self) -> int:
+        return self.config.partial_sum_pad_bytes // (self.width * self.element_bytes)
+
     @cached_property
     def row_degrees(self) -> np.ndarray:
         """Each row's number of non-zeros."""
@@ -73,6 +81,10 @@ class Work(NamedTuple):
     skipped: np.ndarray = NO_SKIPS  # Entries that are read and passed over before each.
     value: np.ndarray = NO_VALUES  # Only in functional mode.
     waits: np.ndarray = NO_BARRIERS  # Whether all the commands before it have to finish first.
+    # The dataflow's advice, where it gives any.
+    foreseen: np.ndarray = np.empty(0, bool)
+    feature_ranks: np.ndarray = np.empty(0, np.int64)
+    sum_ranks: np.ndarray = np.empty(0, np.int64)
 
 
 class Dataflow(ABC):
@@ -94,7 +106,7 @@ class Dataflow(ABC):
     index_bytes = 8
     group_bytes = 0
     _order_depends_on_width = True  # If not, ops on one graph share a schedule.
-    _pins_features = False  # Half of the cache is set aside for feature rows.
+    _splits_cache = False  # Half of the cache is set aside for feature rows.
 
     @abstractmethod
     def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
@@ -120,6 +132,30 @@ class Dataflow(ABC):
         By default it is as many as let the partial sums of `config.height` rows fit in their pad.
         """
         return job.features_that_fit(self._rows_per_fetch(job.config), job.config.height)
+
+    def prefetch_mask(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray | None:
+        """For each non-zero, whether the prefetcher may fetch its rows; None means all.
+
+        The non-zeros are given in the order in which they run.
+        """
+        return None
+
+    def rows_to_pin(self, memory: str, job: Job) -> np.ndarray | None:
+        """The numbers of the rows that stay in a memory once they have been fetched, or None.
+
+        `memory` is a pad, "features" or "partial_sums", or "cache" for rows of features there.
+        """
+        return None
+
+    def eviction_ranks(
+        self, pad: str, row: np.ndarray, col: np.ndarray, job: Job
+    ) -> np.ndarray | None:
+        """For each non-zero, the rank that its row then has in this pad, or None.
+
+        The row of the lowest rank is evicted, and among equals the least recently used. `pad` is
+        "features" or "partial_sums", and the non-zeros are given in the order in which they run.
+        """
+        return None
 
     def _rows_per_fetch(self, config: HardwareConfig) -> int:
         """How many neighbouring feature rows are fetched when one of them is needed."""
@@ -154,10 +190,16 @@ class Schedule(ABC):
     commands: int
     index_bytes: int  # Of the stored matrix, values apart.
     skipped = 0  # In all.
+    nonzeros = 0  # Of the graph that was sorted for it.
 
     @abstractmethod
     def take(self, start: int, stop: int, values: np.ndarray | None = None) -> Work:
         """The commands in [start, stop), with their share of the matrix's `values` if given."""
+
+    @property
+    def longest_run(self) -> int:
+        """The most commands in a row that have one output row."""
+        return 1
 
     def begun_before(self, position: int) -> np.ndarray | bool:
         """Which output rows hold an unfinished sum from before `position`, for sampled runs."""
@@ -169,6 +211,7 @@ class SortedSchedule(Schedule):
 
     def __init__(self, dataflow: Dataflow, graph: Graph, job: Job) -> None:
         self.graph, self.rows, self.cols, self.commands = graph, graph.rows, graph.cols, graph.nnz
+        self.nonzeros = graph.nnz
         self.order, self.opens_group = _sort(_keys(dataflow, graph, job))
         groups = np.count_nonzero(self.opens_group)
         self.index_bytes = int(graph.nnz * dataflow.index_bytes + groups * dataflow.group_bytes)
@@ -187,6 +230,11 @@ class SortedSchedule(Schedule):
             return work
         groups = self._barrier_groups[np.append(self.order[max(0, start - 1)], entries)]
         return work._replace(waits=groups[1:] != groups[:-1])
+
+    @property
+    def longest_run(self) -> int:
+        starts = np.flatnonzero(np.diff(self.graph.row[self.order], prepend=-1, append=-1))
+        return int(np.diff(starts).max())
 
     def begun_before(self, position: int) -> np.ndarray:
         return self._first_use < position

@@ -39,7 +39,11 @@ class _DenseBlocks(Schedule):
         self._starts = np.flatnonzero(np.append(nonzeros.opens_group, True))
         self.rows, self.cols = (-(-n // size) * size for n in (nonzeros.rows, nonzeros.cols))
         self.commands = (len(self._starts) - 1) * size * size
-        self.index_bytes = nonzeros.index_bytes
+        self.index_bytes, self.nonzeros = nonzeros.index_bytes, nonzeros.commands
+
+    @property
+    def longest_run(self) -> int:
+        return self._size
 
     def take(self, start: int, stop: int, values: np.ndarray | None = None) -> Work:
         size, graph = self._size, self._nonzeros.graph

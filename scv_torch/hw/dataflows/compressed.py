@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scv_torch.hw.dataflows.base import Dataflow, Job, elementwise
+from scv_torch.hw.dataflows.base import Dataflow, Job, Schedule, SortedSchedule, elementwise
+from scv_torch.hw.ops import Graph
 
 
 class CSR(Dataflow):
@@ -29,6 +30,34 @@ class BalancedCSR(CSR):
     name = "csr-balanced"
     fixed_rows = False
     prefetch = True
+
+
+class CSRLanes(CSR):
+    """Each VPE walks its own rows, so that a long row holds up no other VPE. They are its lane:
+    every `vpes`-th row or, with `lane_ranges`, one of equally long ranges of rows."""
+
+    name = "csr-lanes"
+    prefetch = True
+
+    def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
+        # The lanes take turns, one non-zero at a time.
+        lane, degrees = self.assign_rows(job), job.row_degrees
+        by_lane = np.argsort(lane, kind="stable")
+        before = np.cumsum(degrees[by_lane]) - degrees[by_lane]
+        first = np.empty(job.rows, np.int64)  # The place of each row's first non-zero in its lane.
+        first[by_lane] = before - before[np.searchsorted(lane[by_lane], lane[by_lane])]
+        place = np.arange(job.nnz) + (first - (np.cumsum(degrees) - degrees))[row]
+        return place * job.config.vpes + lane[row]
+
+    def assign_rows(self, job: Job) -> np.ndarray:
+        rows, vpes = np.arange(job.rows), job.config.vpes
+        return rows * vpes // job.rows if job.config.lane_ranges else rows % vpes
+
+    def _schedule(self, graph: Graph, job: Job) -> Schedule:
+        schedule = SortedSchedule(self, graph, job)
+        pointers = int(np.count_nonzero(job.row_degrees))  # As in CSR, and not one for each key.
+        schedule.index_bytes = graph.nnz * self.index_bytes + pointers * self.group_bytes
+        return schedule
 
 
 class CSC(CSR):

@@ -9,7 +9,7 @@ from scv_torch.hw.ops import Graph
 class Multipass(Dataflow):
     name = "mp"
     prefetch = False
-    _pins_features = True
+    _splits_cache = True
 
     @elementwise
     def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:

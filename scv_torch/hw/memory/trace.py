@@ -25,7 +25,7 @@ TraceWriter = Callable[[np.ndarray], None]
 def replay_dram_trace(
     path: FilePath, config: DRAMConfig | None = None, *, saturated: bool = False
 ) -> DRAMResult:
-    """Runs a trace, plain or gzipped, through the HBM model.
+    """Runs a trace, plain or gzipped, through the DRAM model.
 
     Addresses beyond the memory's size wrap around. Blank lines and `#` comments are skipped.
     Requests come one a cycle, as in Ramulator, or if `saturated` as fast as the queues take them.

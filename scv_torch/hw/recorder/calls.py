@@ -22,7 +22,7 @@ _BOOKKEEPING = {
 
 
 class Call(NamedTuple):
-    work: observe.Aggregation | observe.Combination
+    work: observe.Aggregation | observe.Combination | str
     # The work of its backward pass, from the result's gradient.
     backward: Callable[[Tensor], list[observe.Work]]
 
@@ -30,14 +30,21 @@ class Call(NamedTuple):
 def understand(
     name: str, args: Any, kwargs: dict[str, Any], result: Any, backward: bool
 ) -> Call | None:
-    """The call, if it is a dense product, a gather or a scatter that the accelerator can run."""
+    """The call, if it is a dense product, a gather or a scatter. One of a type that the accelerator
+    lacks is only named."""
     reader = _READERS.get(name)
-    if reader is None or not _is_dense(result) or result.dtype not in FLOAT_TYPES or result.is_meta:
+    if reader is None or not _is_dense(result) or result.is_complex() or result.is_meta:
         return None
     try:
         found = reader(result, *args, **kwargs)
     except TypeError:  # It has arguments that the reader does not know.
         return None
+    if found and result.dtype not in FLOAT_TYPES:
+        kind = "dense product" if isinstance(found, _Product) else found.reduce
+        if kind == "gather" and result.dtype in INDEX_TYPES:  # That prepares the graph.
+            return None
+        kind = kind if kind in ("dense product", "gather") else "aggregation"
+        return Call(f"{kind} of {str(result.dtype).removeprefix('torch.')}", lambda _: [])
     if isinstance(found, _Product):
         return found.call(result.dtype, backward)
     return found and Call(found, lambda _: [observe.Gradient(found)])

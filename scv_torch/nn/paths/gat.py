@@ -10,7 +10,7 @@ from scv_torch.nn.paths.backend import GraphBackend, backend_for, sparse_backend
 from scv_torch.nn.paths.common import UNUSUAL_LINEAR, Outcome, fits, fused, nodes_of, step_aside
 from scv_torch.nn.verify.inspection import is_plain_linear
 from scv_torch.ops.epilogue import Epilogue
-from scv_torch.ops.linear import linear
+from scv_torch.ops.linear import block_linear, linear
 from scv_torch.tensor import SCVTensor
 
 
@@ -104,5 +104,7 @@ def _scores(mapped: Tensor, *vectors: Tensor) -> Tensor:
 
     As one product with a block-diagonal matrix, which reads `mapped` once and copies none of it.
     """
-    diagonal = torch.eye(vectors[0].size(1), dtype=mapped.dtype, device="cpu").unsqueeze(2)
-    return linear(mapped, torch.cat([(vector * diagonal).flatten(1) for vector in vectors]))
+    heads = vectors[0].size(1)
+    diagonal = torch.eye(heads, dtype=mapped.dtype, device="cpu").unsqueeze(2)
+    weight = torch.cat([(vector * diagonal).flatten(1) for vector in vectors])
+    return block_linear(mapped, weight, heads)

@@ -1,5 +1,6 @@
 import csv
 import gzip
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -38,6 +39,25 @@ def test_it_agrees_with_ramulator(reference_dir):
         assert found.active_cycles == pytest.approx(
             int(row["active_cycles_all_channels"]), rel=0.001
         )
+
+
+@pytest.mark.parametrize("preset", ["hbm", "hbm2", "ddr4"])
+def test_each_preset_agrees_with_ramulator_under_each_mapping(reference_dir, preset):
+    """docs/simulator-reference.md says how Ramulator was run for these figures."""
+    with (Path(__file__).parents[2] / "fixtures" / "ramulator.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["preset"] == preset]
+    assert len(rows) == 30 and len({row["mapping"] for row in rows}) == 3
+    for row in rows:
+        config = DRAMConfig.preset(preset, mapping=row["mapping"])
+        found = replay_dram_trace(reference_dir / "dram" / f"{row['trace']}.trace.gz", config)
+        for name in ("cycles", "mean_read_latency", "row_hits"):
+            assert getattr(found, name) == pytest.approx(float(row[name]), rel=0.005), row
+
+
+def test_the_mapping_decides_which_lines_share_a_row(replay):
+    eight_lines = [(64 * line, "R") for line in range(8)]
+    assert replay(eight_lines).row_hits == 0  # One for each channel.
+    assert replay(eight_lines, DRAMConfig(mapping="row-bank-group-channel-column")).row_hits == 7
 
 
 def test_a_closed_row_a_hit_and_a_conflict(replay):
