@@ -32,7 +32,7 @@ DEFAULT_GRAPHS = {
     "scale": ["reddit"],
     "sampling": [
         *("pubmed", "coauthor-cs", "photo", "twitch-de", "facebook-pages", "computers"),
-        *("blogcatalog", "gowalla", "ddi", "cnr-2000"),
+        *("blogcatalog", "ogbl-ddi", "cnr-2000"),
     ],
 }
 CACHES_KB = (256, 2048, 32768)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from scv_torch.hw.memory import OPERANDS
 from scv_torch.hw.report import Report, vpe_shares
@@ -21,7 +21,9 @@ def obstacle() -> str:
     return ""
 
 
-def new_figure(width: float, height: float, layout: str | None = "constrained") -> Any:
+def new_figure(
+    width: float, height: float, layout: Literal["constrained"] | None = "constrained"
+) -> Any:
     if reason := obstacle():
         raise ImportError(reason)
     from matplotlib.figure import Figure

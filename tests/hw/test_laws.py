@@ -19,6 +19,7 @@ from scv_torch.hw import DRAMConfig, HardwareConfig, OpStream, VPESimulator, rec
 from scv_torch.hw import slice as slices
 from scv_torch.hw.area import area_breakdown
 from scv_torch.hw.config import updated
+from scv_torch.hw.costs import VPE_STATES
 from scv_torch.hw.dataflows import FORMATS
 
 formats = st.sampled_from(list(FORMATS))
@@ -47,6 +48,12 @@ def test_no_more_requests_are_in_flight_than_the_machine_allows(config, format, 
     assert (
         costs.cycles >= reads * least_miss(config) / config.requests_in_flight / config.processors
     )
+
+
+def test_no_cycle_runs_twice_when_a_write_waits_for_the_read_before_it():
+    small = {"height": 1, "partial_sum_pad_bytes": 512, "cache_bytes": 2048}
+    costs = costs_of(stream_of(random_edges(30, 200), 30, 16), requests_in_flight=1, **small)
+    assert sum(getattr(costs, state) for state in VPE_STATES) == 8 * costs.cycles
 
 
 def test_more_requests_in_flight_hide_a_long_latency():

@@ -90,5 +90,5 @@ def _answer(ports: Ports, wakes: Any, tag: int, end: int) -> int:
 
 
 @inlined
-def _cycle(ports: Ports, dram_cycle: int) -> int:
+def _cycle(ports: Ports, dram_cycle: int) -> Any:
     return np.int64(np.ceil(dram_cycle * ports.limits.dram_cycle))

@@ -98,7 +98,7 @@ class Pads:
 
 
 @compiled
-def _access(layout: Layout, state: Any, work: Work, found: Accesses, _: Any) -> int:
+def _access(layout: Layout, state: Any, work: Work, found: Accesses, _: Any) -> Any:
     features, sums, begun, buffered = state[:4]
     streams, counts = state[4][0], state[5][0]
     requests, ends, span, size = found.requests, found.ends, layout.rows_per_fetch, np.int64(0)

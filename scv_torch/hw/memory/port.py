@@ -195,7 +195,7 @@ def serve(ports: Ports, wakes: Any, p: int, buffers: int, t: int) -> int:
         wake = _send(ports, p, t)
         if wake > t:
             return wake
-        arrive(ports, wakes, p, port.sending, t)
+        arrive(ports, wakes, p, port.sending, t + 1)  # The VPEs have had their turn in cycle t.
         port.sending = _NONE
 
 

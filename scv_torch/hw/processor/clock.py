@@ -70,7 +70,8 @@ def run(
 ) -> int:
     """Returns the processor that needs more commands, after which the cycle is taken up again. It
     returns STOPPED at the end, or when the first arbiter has handed out `until` commands."""
-    wakes, t = machine.wakes, np.int64(0)  # A literal would have all its callees compiled twice.
+    wakes = machine.wakes
+    t: Any = np.int64(0)  # A literal would have all its callees compiled twice.
     while machine.control[0].cursor < until:
         soonest = NEVER
         for p in range(len(wakes)):
