@@ -24,7 +24,8 @@ WIDEST_ERROR_BAR = 0.1
 _DEVIATIONS = 2.5
 _JOINING_ERROR = 0.03  # The scatter cannot show what joining the windows does to them all.
 _WINDOWS, _FEWEST_WINDOWS = 128, 32
-_MOST_GROWTH = 8
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 8
+_LARGEST_SHARE = 0.3  # To which a sample grows. With its survey, more takes as long as a whole run.
 _SHORTEST_WINDOW, _LONG_WINDOW = 512, 4096
 _WITH_LEAD_IN = 1.5  # Of a window's length.
 _FILLS_OF_A_QUEUE = 8
@@ -58,7 +59,10 @@ def estimate(whole: Slice, sample: int) -> tuple[Estimate | None, bool]:
             return found, size > sample
         # The scatter falls with the root of the number of windows. This aims a little lower.
         scatter = (found.error - _JOINING_ERROR) / (WIDEST_ERROR_BAR - 2 * _JOINING_ERROR)
-        size *= min(scatter**2, _MOST_GROWTH)
+        growth = min(scatter**2, _MOST_GROWTH, _LARGEST_SHARE * commands / size)
+        if growth < _LEAST_GROWTH:
+            break
+        size *= growth
     return None, commands > 2 * sample
 
 

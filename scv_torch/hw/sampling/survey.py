@@ -16,7 +16,7 @@ from scv_torch.hw.slice import Slice
 
 _STRETCHES = 32
 # What is counted in each window, as the causes of its time.
-LOADS = ("commands", "requests", "misses", "scattered misses", "waits for a full queue")
+LOADS = ("commands", "requests", "misses", "scattered misses", "idle steps")
 _NEARBY_BLOCKS = 4
 
 
@@ -76,7 +76,7 @@ def _survey(
 ) -> Survey | None:
     """None if the cache takes longer to fill."""
     traffic, stretches, counts, loads = whole.traffic(), [], [], []
-    blocking = _Blocking(whole)
+    queues = _Queues(whole)
     step = window * max(1, whole.piece_length // window)
     for warm_from in starts:
         start, missed = warm_from, 0
@@ -91,7 +91,7 @@ def _survey(
         for first in range(start, start + length, step):
             piece = traffic.of(whole.work(first, min(first + step, start + length)))
             traffic.count(piece)
-            loads.append(_loads(piece, window, blocking))
+            loads.append(_loads(piece, window, queues))
         if not longest_warm_up:
             traffic.count(traffic.last())
         stretches.append(Stretch(warm_from, start, start + length))
@@ -99,45 +99,55 @@ def _survey(
     return Survey(stretches, counts, window, np.concatenate(loads))
 
 
-class _Blocking:
-    """A rough model of the queues, in which a command takes `vpes` steps and the arbiter one."""
+class _Queues:
+    """A rough model of the arbiter, which takes no time, and of VPEs that take a step a command."""
 
     def __init__(self, whole: Slice) -> None:
-        config, policy, rows = whole.config, whole.policy, np.arange(whole.schedule.rows)
-        # Rows that need not share a queue are each given their own.
-        self._queue_of = rows % config.vpes if policy.fixed_rows else rows
-        if len(policy.assignment):
-            self._queue_of = policy.assignment.astype(np.int64)
-        self._empty_at = np.zeros(max(len(rows), config.vpes), np.int64)
-        self._now, self._sizes = 0, (config.vpes, config.queue_depth)
+        config, policy, rows = whole.config, whole.policy, whole.schedule.rows
+        queue_of = policy.assignment if len(policy.assignment) else np.arange(rows) % config.vpes
+        # Each row's queue, the step at which it may take another, and when each queue is empty.
+        self._state = (
+            queue_of.astype(np.int64),
+            np.zeros(rows, np.int64),
+            np.zeros(config.vpes, np.int64),
+        )
+        self._rules = config.queue_depth, not (policy.fixed_rows or len(policy.assignment))
+        self._now = 0
 
-    def waits(self, row: np.ndarray, window: int) -> np.ndarray:
-        """The steps that the arbiter waits in each window of these commands."""
-        waits = np.zeros(-(-len(row) // window), np.int64)
-        state = self._queue_of, self._empty_at, self._now
-        self._now = _add_waits(row, window, *self._sizes, *state, waits)
-        return waits
+    def idle(self, row: np.ndarray, window: int) -> np.ndarray:
+        """The steps that the VPEs idle behind a full queue, in each window of these commands."""
+        idle = np.zeros(-(-len(row) // window), np.int64)
+        self._now = _add_idle(row, window, *self._rules, self._state, self._now, idle)
+        return idle
 
 
 @compiled
-def _add_waits(
-    row: Any, window: int, vpes: int, depth: int, queue_of: Any, empty_at: Any, now: int, waits: Any
+def _add_idle(
+    row: Any, window: int, depth: int, balances: bool, state: Any, now: int, idle: Any
 ) -> int:
-    for number in range(len(waits)):
+    queue_of, free_at, empty_at = state
+    for number in range(len(idle)):
         for each in row[number * window : (number + 1) * window]:
+            if balances and free_at[each] <= now:
+                shortest = empty_at[0] << 8
+                for other in range(1, len(empty_at)):
+                    shortest = min(shortest, empty_at[other] << 8 | other)
+                queue_of[each] = shortest & 0xFF
             queue = queue_of[each]
-            wait = max(0, empty_at[queue] - depth * vpes - now)
-            waits[number] += wait
-            now += wait + 1
-            empty_at[queue] = max(empty_at[queue], now) + vpes
+            if empty_at[queue] - now >= depth:
+                now += 1
+                for other in range(len(empty_at)):
+                    idle[number] += empty_at[other] < now
+                    empty_at[other] = max(empty_at[other], now)
+            free_at[each] = empty_at[queue] = empty_at[queue] + 1
     return now
 
 
-def _loads(piece: Piece, window: int, blocking: _Blocking) -> np.ndarray:
+def _loads(piece: Piece, window: int, queues: _Queues) -> np.ndarray:
     row = piece.work.row
     commands = np.append(np.arange(0, len(row), window), len(row))
     requests = np.append(0, piece.accesses.ends[commands[1:] - 1, SUMS])
     misses = piece.missed_before[requests]
     scattered = np.flatnonzero(np.abs(np.diff(piece.missed >> 3)) > _NEARBY_BLOCKS) + 1
     counts = np.diff([commands, requests, misses, np.searchsorted(scattered, misses)])
-    return np.vstack([counts, blocking.waits(row, window)]).T
+    return np.vstack([counts, queues.idle(row, window)]).T
