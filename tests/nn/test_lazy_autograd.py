@@ -230,3 +230,16 @@ def test_the_gradient_of_a_message_that_a_custom_function_never_looked_at(saves)
         return [layer.kept[0].grad]
 
     assert_alike(Own(body), use)
+
+
+def test_a_value_that_is_kept_after_a_first_derivative_gets_its_share_of_the_second():
+    def body(self, x_i, x_j, attr):
+        self.kept.append(x_j)
+        (slope,) = torch.autograd.grad((x_j.tanh() * attr).sum(), attr, create_graph=True)
+        return slope + x_j
+
+    def use(layer):
+        x, edge_index, attr = arguments()
+        return torch.autograd.grad(layer(x, edge_index, attr).sin().sum(), [x, *layer.kept])
+
+    assert_alike(Own(body), use)

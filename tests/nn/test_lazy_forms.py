@@ -53,6 +53,16 @@ def test_strides_and_the_dropout_that_follows_them(make):
     assert_alike(Own(body), lambda layer: [*trained(layer), *layer.kept])
 
 
+@pytest.mark.parametrize("function", [lambda x: x * 2, lambda x: x + x, torch.relu])
+def test_a_value_has_torchs_strides_where_its_size_is_one(function):
+    def body(self, x_i, x_j, attr):
+        value = function(x_j[:, :1].clone().t())
+        self.kept += [value.stride(), value.numpy(force=True).strides, value.stride()]
+        return value.t()
+
+    assert_alike(Own(body), lambda layer: [*trained(layer), *layer.kept])
+
+
 KEYWORDS = {
     "x": lambda x_j, lin: torch.relu(x=F.linear(x=x_j, weight=lin.weight)),
     "axis": lambda x_j, lin: x_j * x_j.sum(axis=1, keepdims=True),

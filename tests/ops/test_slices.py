@@ -94,3 +94,11 @@ def test_only_one_gradient_is_padded():
 def test_indices_that_copy_are_told_apart():
     assert all(map(gives_a_view, INDICES))
     assert not any(map(gives_a_view, [True, [0], (S, (0, 0)), torch.tensor([0]), slice(0.5)]))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_view_that_was_written_to_without_gradients(mode):
+    weight = torch.randn(6, 4, requires_grad=True)
+    with mode():
+        view = weight[:, :3].relu_()
+        assert torch.equal(sliced(view, (S, 0)), weight[:, 0])

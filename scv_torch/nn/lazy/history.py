@@ -151,6 +151,10 @@ class History:
 
     def is_watched(self) -> bool:
         """Within a backward pass: whether it has to pass through the exposed values."""
+        if torch.is_grad_enabled() and self._has_edges():
+            # The graph that it builds must hold the values that may yet be exposed.
+            self.is_needed = True
+            return True
         if not self._exposed:
             return False
         may_ask = torch.is_grad_enabled() or not is_whole_backward_pass()
@@ -162,13 +166,17 @@ class History:
     def close(self) -> None:
         """Copies what the mirror reads, or lets go of it if no gradient can get there."""
         calls, self._calls = self._calls, []
-        is_needed = self.is_needed or any(edge() is not None for edge in self._edges)
+        is_needed = self.is_needed or self._has_edges()
         for call in calls:
             if not is_needed:
                 call.operands = ()
             for operand in call.operands:
                 if isinstance(operand, Loan) and operand.is_intact():
                     operand.kept()
+
+    def _has_edges(self) -> bool:
+        """Whether the user still holds a lazy value, or a custom Function has taken one."""
+        return any(edge() is not None for edge in self._edges)
 
 
 class _Mark:

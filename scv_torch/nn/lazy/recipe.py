@@ -44,7 +44,11 @@ class Form(NamedTuple):
             matrix = matrix.reshape(
                 len(matrix), *self.shape[: self.dim], *self.shape[self.dim + 1 :]
             )
-        return matrix.movedim(0, self.dim).contiguous() if self.dim > 0 else matrix
+        if self.dim == 0:
+            return matrix
+        moved = matrix.movedim(0, self.dim)
+        # `contiguous` leaves the strides of dimensions of size one, and torch can go by those.
+        return moved.flatten().view(moved.shape) if moved.is_contiguous() else moved.contiguous()
 
 
 class Needs(NamedTuple):

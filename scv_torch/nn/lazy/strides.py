@@ -1,6 +1,7 @@
 """Whether torch would lay a result out contiguously, as every lazy value that is no view is.
 
 Code can tell: `view` needs certain strides, and dropout draws its numbers in the order of memory.
+The strides of dimensions of size one count too, because torch lays later results out by them.
 """
 
 import functools
@@ -40,7 +41,9 @@ def _is_sum_contiguous(outlines: tuple[_Outline, ...]) -> bool:
 
     def is_contiguous() -> bool:
         first, *others = (miniature(*each) for each in outlines)
-        result = functools.reduce(torch.add, others, first) if others else first.neg()
-        return result.is_contiguous()
+        # A lone operand may come with a number, which torch treats as a second one.
+        results = [functools.reduce(torch.add, others, first)] if others else [-first, first * 2]
+        usual = first.new_empty(results[0].shape).stride()
+        return all(each.stride() == usual for each in results)
 
     return unseen(is_contiguous)

@@ -137,6 +137,10 @@ class _OtherRounding(TorchDispatchMode):
             if name == "native_layer_norm":
                 # A row whose variance overflows is 0 or NaN, by the place of its largest number.
                 out[0].masked_fill_(~(out[2] > 0) & out[1].isfinite(), 1)
+        elif name == "native_layer_norm_backward" and out[0] is not None:
+            # So does its gradient, whose terms cancel in a row of equal values.
+            steps = torch.as_tensor(self._random.integers(-2, 3, out[0].shape)).to(out[0].dtype)
+            out[0].add_(torch.finfo(out[0].dtype).eps * steps * args[0] * args[4])
         return out
 
 
