@@ -69,10 +69,30 @@ def judge(program):
 def _compared(program, seed, slack=1):
     plain, converted = run(program, seed, False), run(program, seed, True)
     is_fused = bool(converted.ways & _FUSED) and Way.IN_FULL not in converted.ways
+    if "create_graph=True" in program.source():
+        converted = _without_further_nans(converted, plain)
     difference = _difference(converted, plain, _TOLERANCES[program.dtype] * slack)
     if difference and (_is_refused(program, converted) or _is_no_oracle(program, seed, plain)):
         difference = None
     return Verdict(difference, is_fused, plain.error is not None)
+
+
+def _without_further_nans(converted, plain):
+    """A stated limit: a second derivative that has NaNs may also have them at unused nodes."""
+    seen = dict(converted.seen)
+    for name, values in plain.seen.items():
+        pairs = zip(seen.get(name, ()), values, strict=False)
+        if name.startswith("grad ") and len(seen.get(name, ())) == len(values):
+            seen[name] = [
+                theirs.where(ours.isnan(), ours) if _both_have_nans(ours, theirs) else ours
+                for ours, theirs in pairs
+            ]
+    return converted._replace(seen=seen)
+
+
+def _both_have_nans(*values):
+    have = all(isinstance(each, torch.Tensor) and each.isnan().any() for each in values)
+    return have and len({(each.shape, each.dtype) for each in values}) == 1
 
 
 def _is_refused(program, converted):
