@@ -6,7 +6,7 @@ simulated figures. On the real graphs, each format is tried at its best settings
 gets its range over other readings of the paper. A graph that is not in --root is replaced by a
 labelled stand-in, or left out if it has none. Without matplotlib it writes the tables alone.
 
-Seven of the graphs take about 24 minutes of one core. Mag, products and Reddit add to that, and
+Seven of the graphs take about half an hour of one core. Mag, products and Reddit add to that, and
 need several GB of memory. After an interruption, the same command carries on where it stopped.
 
 examples:

@@ -61,7 +61,7 @@ EXPERIMENTS = {
         "Each format at its best, against the best CSR",
         "gain",
         ("compute", "traffic", *TIMES),
-        _over("best scv-z", "best csr") | _over("best scv", "best csr"),
+        _over("best scv-z", "best untiled csr", "best csr") | _over("best scv", "best csr"),
     ),
     "fair-csr": Experiment(
         "From the paper's CSR to the best",
@@ -73,7 +73,7 @@ EXPERIMENTS = {
         "Each format at its best; mp, awb-gcn and gcnax are estimates from the order of work",
         "speed-up",
         TIMES,
-        _over("best scv-z", *(f"best {f}" for f in ("csr-tiled", "csc", "mp", "awb-gcn", "gcnax"))),
+        _over("best scv-z", *(f"best {f}" for f in ("csc", "mp", "awb-gcn", "gcnax"))),
     ),
     "memories": Experiment(
         "Against the best CSR on other DRAMs",

@@ -26,8 +26,8 @@ def sections(runs: Runs, workloads: Sequence[Workload]) -> Iterator[str]:
     )
     yield (
         f"Each cell is the range over {', '.join(each.label for each in tried)}, and then the "
-        "geometric mean. A format's best has a prefetcher, and the best slices for the graph. So "
-        "the last two lines are the format's own lead."
+        "geometric mean. A format's best has a prefetcher, and the best slices for the graph. The "
+        "best CSR may also run in tiles, so the last two lines are the format's own lead."
     )
 
     (baseline, *_), names = zip(*EXPERIMENTS["best-order"].series.values(), strict=True)

@@ -30,43 +30,71 @@ class TiledCSR(CSR):
 
     def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
         # The VPEs' rows take turns, so that none waits for another's queue to empty.
-        rows, run = self._tile_rows(job), self._tile_rows(job) // job.config.vpes
+        rows, run = _tile_rows(job), _tile_rows(job) // job.config.vpes
         within = row % run * job.config.vpes + row % rows // run
-        return self.barrier_groups(row, col, job) * rows + within
+        return _tile_of(row, col, job) * rows + within
 
     def assign_rows(self, job: Job) -> np.ndarray:
-        rows = self._tile_rows(job)
+        rows = _tile_rows(job)
         return np.arange(job.rows) % rows * job.config.vpes // rows
 
     def barrier_groups(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
-        columns = job.feature_pad_rows
-        return row // self._tile_rows(job) * job.cols + col // columns
+        return _tile_of(row, col, job)
 
-    def _tile_rows(self, job: Job) -> int:
-        return job.partial_sum_pad_rows // job.config.vpes * job.config.vpes
+
+class TiledLanes(CSRLanes):
+    """The same tiles with no barriers, and with each VPE walking its own rows of a tile."""
+
+    name = "csr-tiled-lanes"
+    _order_depends_on_width = True
+
+    def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
+        vpes, lane = job.config.vpes, self.assign_rows(job)[row]
+        tile = np.unique(_tile_of(row, col, job), return_inverse=True)[1]
+        order = np.argsort(tile * vpes + lane, kind="stable")
+        walks, place = (tile * vpes + lane)[order], np.empty_like(row)
+        place[order] = np.arange(job.nnz) - np.searchsorted(walks, walks)
+        return (tile * job.nnz + place) * vpes + lane
+
+    def _pointers(self, job: Job) -> int:
+        row, col = job.nonzeros
+        return len(np.unique(row * job.cols + col // job.feature_pad_rows))
+
+
+def _tile_rows(job: Job) -> int:
+    return job.partial_sum_pad_rows // job.config.vpes * job.config.vpes
+
+
+def _tile_of(row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
+    return row // _tile_rows(job) * job.cols + col // job.feature_pad_rows
 
 
 class PinnedSCV(SCV):
-    """Plain SCV, with the rows of features that the most bands fetch pinned in the cache."""
+    """Plain SCV, with the rows of features that it fetches most often pinned in the cache."""
 
     name = "scv-pinned"
 
     def rows_to_pin(self, memory: str, job: Job) -> np.ndarray | None:
-        if memory != "cache":
-            return None
-        vectors = np.unique(self.key(*job.nonzeros, job))
-        return _most_fetched(np.bincount(vectors % job.cols), job)
+        return _most_fetched(job.config.height, job) if memory == "cache" else None
 
 
 class PinnedLanes(CSRLanes):
-    """The same for CSR, which fetches a row for nearly every non-zero."""
-
     name = "csr-lanes-pinned"
 
     def rows_to_pin(self, memory: str, job: Job) -> np.ndarray | None:
-        return _most_fetched(job.col_degrees, job) if memory == "cache" else None
+        return _most_fetched(1, job) if memory == "cache" else None
 
 
-def _most_fetched(fetches: np.ndarray, job: Job) -> np.ndarray:
-    """A quarter of the cache is left for the other rows, the sums and the matrix."""
+class PinnedTiles(TiledLanes):
+    name = "csr-tiled-lanes-pinned"
+
+    def rows_to_pin(self, memory: str, job: Job) -> np.ndarray | None:
+        return _most_fetched(_tile_rows(job), job) if memory == "cache" else None
+
+
+def _most_fetched(band: int, job: Job) -> np.ndarray:
+    """For an order that fetches a row of features once for each `band` of output rows. A quarter
+    of the cache is left for the other rows, the sums and the matrix."""
+    row, col = job.nonzeros
+    fetches = np.bincount(np.unique(row // band * job.cols + col) % job.cols)
     return np.argsort(-fetches, kind="stable")[: (job.cache_rows - 1) * 3 // 4]

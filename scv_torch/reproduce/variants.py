@@ -2,11 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 from scv_torch.hw import Dataflow, DRAMConfig, HardwareConfig
 from scv_torch.hw.dataflows import SCV, find
-from scv_torch.reproduce.orders import AWBOrder, GCNAXOrder, PinnedLanes, PinnedSCV, TiledCSR
+from scv_torch.reproduce.orders import (
+    AWBOrder,
+    GCNAXOrder,
+    PinnedLanes,
+    PinnedSCV,
+    PinnedTiles,
+    TiledLanes,
+)
 from scv_torch.reproduce.readings import READINGS
 
 HEIGHTS = (128, 256, 512, 1024, 2048)
@@ -111,33 +119,32 @@ def _add_best(name: str, candidates: dict[str, Variant]) -> None:
 
 def _add_formats_at_their_best() -> None:
     lanes = _candidates("csr-lanes", "csr-lanes")
-    csr = lanes | _candidates("csr-balanced", "csr-balanced")
+    lanes |= _candidates("csr-lanes in ranges", "csr-lanes", lane_ranges=True)
+    untiled = lanes | _candidates("csr-balanced", "csr-balanced")
+    pinned = _candidates("csr-lanes pinned", PinnedLanes())
     formats = {name: _candidates(name, name) for name in ("scv-z", "scv", "scv-strips", "csc")} | {
-        "csr": csr | _candidates("csr-lanes in ranges", "csr-lanes", lane_ranges=True),
-        "csr-tiled": _candidates("csr-tiled", TiledCSR()),
+        "untiled csr": untiled,
+        "csr": untiled | _candidates("csr-lanes in tiles", TiledLanes()),
         "mp": _candidates("mp", "mp") | _candidates("mp binned", "mp", multipass_rescans=False),
         "awb-gcn": _candidates("awb-gcn", AWBOrder()),
         "gcnax": _candidates("gcnax", GCNAXOrder(), tile_width=16),
         "scv-pinned": _candidates("scv-pinned", PinnedSCV()),
-        "csr-pinned": _candidates("csr-lanes pinned", PinnedLanes()),
+        "csr-pinned": pinned | _candidates("csr-lanes in tiles, pinned", PinnedTiles()),
     }
     for name, candidates in formats.items():
         _add_best(name, candidates)
     for name in ORDERS:
-        own = {
-            under(n, "community"): v for n, v in (csr if name == "csr" else formats[name]).items()
+        renumbered = {
+            under(label, "community"): replace(each, reordering="community")
+            for label, each in formats[name].items()
         }
-        renumbered = {label: replace(each, reordering="community") for label, each in own.items()}
         _add_best(under(name, "community"), renumbered)
-    for memory, dram in MEMORIES.items():
-        for name, candidates in {"csr": lanes, **{n: formats[n] for n in ORDERS[:2]}}.items():
-            moved = {
-                under(label, memory): replace(
-                    v, config=replace(v.config, dram=dram), is_reading=True
-                )
-                for label, v in candidates.items()
-            }
-            _add_best(under(name, memory), moved)
+    for (memory, dram), name in product(MEMORIES.items(), ("csr", *ORDERS[:2])):
+        moved = {
+            under(label, memory): replace(v, config=replace(v.config, dram=dram), is_reading=True)
+            for label, v in formats[name].items()
+        }
+        _add_best(under(name, memory), moved)
 
 
 _add_formats_at_their_best()

@@ -55,9 +55,12 @@ class CSRLanes(CSR):
 
     def _schedule(self, graph: Graph, job: Job) -> Schedule:
         schedule = SortedSchedule(self, graph, job)
-        pointers = int(np.count_nonzero(job.row_degrees))  # As in CSR, and not one for each key.
-        schedule.index_bytes = graph.nnz * self.index_bytes + pointers * self.group_bytes
+        schedule.index_bytes = graph.nnz * self.index_bytes + self._pointers(job) * self.group_bytes
         return schedule
+
+    def _pointers(self, job: Job) -> int:
+        """As in CSR, and not one for each key."""
+        return int(np.count_nonzero(job.row_degrees))
 
 
 class CSC(CSR):
