@@ -6,7 +6,7 @@ combinations, of scv-z unless --format names others.
 
 formats:
   scv-z scv csr csc mp        the paper's, and the default
-  csr-lanes                   the fair CSR: each VPE walks its own rows, with a prefetcher
+  csr-lanes csr-tiled         the fair CSRs: each VPE walks its own rows, also within tiles
   bcsr                        dense blocks; slow to simulate without --sample
   csr-balanced scv-strips     CSR with SCV's arbiter and prefetcher; SCV in cache-sized strips
   recorded                    the height and order of each SCVTensor in a saved --stream
@@ -16,7 +16,7 @@ examples:
   scv-torch simulate --model gat --graph edges.csv --format scv-z csr --plot gat.png
   scv-torch simulate --dataset arxiv --stand-in --sample 500000 --config machine.toml
   scv-torch simulate --dataset cora --set height=128,512 --set vpes=4,8 --reorder none,rcm,community
-  scv-torch simulate --dataset cora --set dram.preset=hbm,hbm2 --against area --plot designs.png
+  scv-torch simulate --dataset cora --set vpes=2,4,8,16 --against area --plot designs.png
   scv-torch simulate --dataset cora --backward --format csr --timeline csr.json
 """
 

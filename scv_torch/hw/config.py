@@ -21,6 +21,7 @@ LINE_BYTES = 64
 _LONGEST_FILE = 64 * KB
 _MOST_CACHE_BYTES = 1 << 32  # Their tags take an eighth of that in the host.
 _ADDRESS_FIELDS = ("row", "bank", "group", "column", "channel")
+_CONTROLLER = ("queue_depth", "mapping", "row_hit_cap")  # No preset has a say in these.
 
 # What each DRAM has in place of DRAMConfig's defaults. docs/simulator-reference.md has the sources.
 _DRAM_PRESETS: dict[str, dict[str, Any]] = {
@@ -238,11 +239,29 @@ class HardwareConfig:
             raise ValueError(f"{path}: {error}") from error
 
 
+def differences(part: Any) -> tuple[str, dict[str, Any]]:
+    """The preset or the default that is nearest to this part of a config, and what it changes."""
+    bases = {"default": type(part)()}
+    if isinstance(part, DRAMConfig):
+        bases = {name: DRAMConfig.preset(name) for name in _DRAM_PRESETS}
+    changed = {
+        name: {key: value for key, value in vars(part).items() if value != getattr(base, key)}
+        for name, base in bases.items()
+    }
+    return min(changed.items(), key=lambda each: len(each[1]))
+
+
 def updated(config: Any, table: Mapping[str, Any]) -> Any:
     """A config with these settings changed. A table within the table changes one of its parts."""
     names, changes = [spec.name for spec in fields(config)], dict(table)
     if isinstance(config, DRAMConfig) and "preset" in changes:
-        return DRAMConfig.preset(changes.pop("preset"), **changes)
+        preset, own = changes.pop("preset"), differences(config)[1]
+        if lost := [name for name in own if name not in (*_CONTROLLER, *changes)]:
+            raise ValueError(
+                f"dram.preset would replace the machine's dram.{lost[0]} = {own[lost[0]]}; "
+                "set that beside the preset, or leave it out of the machine"
+            )
+        return DRAMConfig.preset(preset, **own | changes)
     for name, value in table.items():
         if name not in names:
             parts = (each for each in names if is_dataclass(getattr(config, each)))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -176,6 +176,11 @@ class Combination(_Op):
 
 
 Op = Aggregation | EdgePass | Combination
+
+
+def plain(value: Any) -> Any:
+    """Python's number in place of NumPy's."""
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def check_count(name: str, value: object, most: int, least: int = 0) -> None:

@@ -16,7 +16,7 @@ from scv_torch.hw.costs import Costs
 from scv_torch.hw.dataflows import Dataflow
 from scv_torch.hw.lowering import Traversal, traversals
 from scv_torch.hw.memory.trace import writing_trace
-from scv_torch.hw.ops import Combination, Graph, GraphOp, Op, Stored
+from scv_torch.hw.ops import Combination, Graph, GraphOp, Op, Stored, plain
 from scv_torch.hw.product import Product, Result
 from scv_torch.hw.recorder import Attachment, combination_of
 from scv_torch.hw.report import OpCosts, Report
@@ -51,6 +51,7 @@ class VPESimulator:
         config = HardwareConfig() if config is None else config
         if not isinstance(config, HardwareConfig):
             raise TypeError(f"expected a HardwareConfig (got {type(config).__name__})")
+        sample = plain(sample)
         if sample is not None and (type(sample) is not int or sample < 1):
             raise ValueError(f"sample must be a number of commands, at least 1 (got {sample!r})")
         if sample is not None and config.processors > 1:
@@ -76,8 +77,8 @@ class VPESimulator:
         """What the stream's ops cost, one after another.
 
         Args:
-            format: The aggregations' dataflow: "scv-z", "scv", "scv-strips", "csr",
-                "csr-lanes", "csr-balanced", "csc", "bcsr", "mp", or a `Dataflow` of your own.
+            format: The aggregations' dataflow: "scv-z", "scv", "scv-strips", "csr", "csr-lanes",
+                "csr-tiled", "csr-balanced", "csc", "bcsr", "mp", or a `Dataflow` of your own.
                 "recorded" uses each SCVTensor's own height and order.
             trace: A file for the DRAM requests, in Ramulator's format; gzipped if it ends in .gz.
             timeline: A file for what each VPE did, as Trace Event JSON.

@@ -152,7 +152,8 @@ class Slice:
 
     def _rules(self) -> Rules:
         config, policy, shape = self.config, self.policy, self.shape
-        pad_rows = self._rows_in(config.feature_pad_bytes, shape.features)
+        pinned = int(np.count_nonzero(policy.advice.pinned[0]))
+        pad_rows = max(1, self._rows_in(config.feature_pad_bytes, shape.features) - pinned)
         known, sums_known = config.prefetch_features, config.prefetch_partial_sums
         prefetches = policy.prefetch if known is None else known
         return Rules(

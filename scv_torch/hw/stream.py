@@ -30,6 +30,7 @@ from scv_torch.hw.ops import (
     Op,
     Stored,
     check_count,
+    plain,
 )
 from scv_torch.storage.atomic import FilePath, write_with_checksum
 from scv_torch.tensor import SCVTensor
@@ -69,6 +70,7 @@ class OpStream:
         Args:
             graph: An `edge_index`, a PyG `Data` or an `SCVTensor`.
         """
+        width = plain(width)
         check_count("width", width, MOST_FEATURES, least=1)
         stored, edge_index, size = None, graph, None
         if isinstance(graph, SCVTensor):

@@ -3,15 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 from tqdm import tqdm
 
 from scv_torch.hw import dataflows, plot, reorder
-from scv_torch.hw.config import HardwareConfig, updated
+from scv_torch.hw.config import HardwareConfig, differences, updated
 from scv_torch.hw.dataflows import Dataflow
+from scv_torch.hw.ops import plain
 from scv_torch.hw.report import Report, as_csv, notes_on, written
 from scv_torch.hw.simulator import VPESimulator
 from scv_torch.hw.stream import OpStream
@@ -57,7 +57,8 @@ class Sweep:
     def to_csv(self, path: FilePath | None = None) -> str:
         """Returns every counter of each design's total, and also writes it if given a path."""
         rows = [
-            {**choices, **report.total.as_dict()}
+            {name: _word(each) if is_dataclass(each) else each for name, each in choices.items()}
+            | report.total.as_dict()
             | {
                 "aggregation_cycles": report.aggregation.cycles,
                 "aggregation_energy_joules": report.aggregation.energy_joules,
@@ -79,7 +80,7 @@ class Sweep:
         legend = (
             f"A row is unbeaten if no other is better in total time or {against} and as good in "
             "both. Slices are the aggregations' passes over the graph: narrow ones use the cache "
-            "better, and the setting slice_width holds their width fixed."
+            "better, and the setting slice_width limits their width."
         )
         notes = notes_on([report for _, report in self.designs])
         return "\n\n".join(["Simulated:", markdown(rows), legend, notes])
@@ -119,7 +120,7 @@ def sweep(
     if not isinstance(stream, OpStream):
         raise TypeError(f"expected an OpStream (got {type(stream).__name__})")
     swept = machines(VPESimulator(config).config, settings, sample, progress)
-    orders = [dataflows.find(each) for each in _values("formats", formats)]
+    orders = _by_name([dataflows.find(each) for each in _values("formats", formats)])
     methods = [reorder.checked_method(each) for each in _values("reorderings", reorderings)]
     streams = {method: stream.reordered(method) for method in methods}
     cases = list(itertools.product(swept, methods, orders))
@@ -127,10 +128,10 @@ def sweep(
     return Sweep(
         tuple(
             Design(
-                {**chosen, "reorder": method, "format": order.name},
-                simulator.replay(streams[method], order),
+                {**chosen, "reorder": method, "format": name},
+                simulator.replay(streams[method], orders[name]),
             )
-            for (chosen, simulator), method, order in shown
+            for (chosen, simulator), method, name in shown
         )
     )
 
@@ -176,6 +177,15 @@ def parse_settings(texts: Sequence[str]) -> dict[str, list[Any]]:
     return settings
 
 
+def _by_name(orders: Sequence[Dataflow]) -> dict[str, Dataflow]:
+    """Those that share a name get their place in the list after it."""
+    names = [order.name for order in orders]
+    return {
+        order.name + f" #{place}" * (names.count(order.name) > 1): order
+        for place, order in enumerate(orders, 1)
+    }
+
+
 def _unbeaten(places: Sequence[tuple[float, float]]) -> list[int]:
     """The numbers of the pairs that no other betters in one part and matches in the other."""
     front: list[int] = []
@@ -205,11 +215,14 @@ def _values(name: str, values: Any) -> list[Any]:
     listed = list(itertools.islice(values, MOST_MACHINES + 1)) if many else [values]
     if not listed:
         raise ValueError(f"{name} has no values")
-    return [each.item() if isinstance(each, np.generic) else each for each in listed]
+    return [plain(each) for each in listed]
 
 
 def _word(value: Any) -> str:
-    return str(value).lower()
+    if not is_dataclass(value):
+        return str(value).lower()
+    name, changes = differences(value)
+    return " ".join([name, *(f"{key}={each}" for key, each in changes.items())])
 
 
 def _value(name: str, word: str) -> Any:

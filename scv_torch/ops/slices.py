@@ -49,8 +49,7 @@ def sliced(whole: Tensor, index: Any) -> Tensor:
     """`whole[index]`, for a result that needs a gradient and an index that gives a view."""
     part = whole[index]
     # Without gradients, a view that has been written to may refuse to tell its node.
-    node = None if part.grad_fn is None else whole.grad_fn
-    if node is None or 2 * part.numel() > whole.numel():
+    if part.grad_fn is None or (node := whole.grad_fn) is None or 2 * part.numel() > whole.numel():
         return part
     known: Any = node.metadata
     key = "scv_torch.slices", whole.output_nr

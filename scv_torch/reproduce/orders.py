@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from scv_torch.hw.dataflows import CSC, CSR, SCV, CSRLanes
+from scv_torch.hw.dataflows import CSC, CSR, SCV, CSRLanes, TiledCSR
 from scv_torch.hw.dataflows.base import Job
+from scv_torch.hw.dataflows.compressed import tile_of, tile_rows
 
 
 class AWBOrder(CSC):
@@ -22,51 +23,24 @@ class GCNAXOrder(SCV):
     fixed_rows = True
 
 
-class TiledCSR(CSR):
-    """CSR in tiles that fill the pads, with a barrier after each, and a run of rows to each VPE."""
+class CSRWithBarriers(CSR):
+    """In the tiles of `TiledCSR`, with a barrier after each, and a run of rows to each VPE."""
 
-    name = "csr-tiled"
+    name = "csr-barriers"
     _order_depends_on_width = True
 
     def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
         # The VPEs' rows take turns, so that none waits for another's queue to empty.
-        rows, run = _tile_rows(job), _tile_rows(job) // job.config.vpes
+        rows, run = tile_rows(job), tile_rows(job) // job.config.vpes
         within = row % run * job.config.vpes + row % rows // run
-        return _tile_of(row, col, job) * rows + within
+        return tile_of(row, col, job) * rows + within
 
     def assign_rows(self, job: Job) -> np.ndarray:
-        rows = _tile_rows(job)
+        rows = tile_rows(job)
         return np.arange(job.rows) % rows * job.config.vpes // rows
 
     def barrier_groups(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
-        return _tile_of(row, col, job)
-
-
-class TiledLanes(CSRLanes):
-    """The same tiles with no barriers, and with each VPE walking its own rows of a tile."""
-
-    name = "csr-tiled-lanes"
-    _order_depends_on_width = True
-
-    def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
-        vpes, lane = job.config.vpes, self.assign_rows(job)[row]
-        tile = np.unique(_tile_of(row, col, job), return_inverse=True)[1]
-        order = np.argsort(tile * vpes + lane, kind="stable")
-        walks, place = (tile * vpes + lane)[order], np.empty_like(row)
-        place[order] = np.arange(job.nnz) - np.searchsorted(walks, walks)
-        return (tile * job.nnz + place) * vpes + lane
-
-    def _pointers(self, job: Job) -> int:
-        row, col = job.nonzeros
-        return len(np.unique(row * job.cols + col // job.feature_pad_rows))
-
-
-def _tile_rows(job: Job) -> int:
-    return job.partial_sum_pad_rows // job.config.vpes * job.config.vpes
-
-
-def _tile_of(row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
-    return row // _tile_rows(job) * job.cols + col // job.feature_pad_rows
+        return tile_of(row, col, job)
 
 
 class PinnedSCV(SCV):
@@ -85,11 +59,11 @@ class PinnedLanes(CSRLanes):
         return _most_fetched(1, job) if memory == "cache" else None
 
 
-class PinnedTiles(TiledLanes):
-    name = "csr-tiled-lanes-pinned"
+class PinnedTiles(TiledCSR):
+    name = "csr-tiled-pinned"
 
     def rows_to_pin(self, memory: str, job: Job) -> np.ndarray | None:
-        return _most_fetched(_tile_rows(job), job) if memory == "cache" else None
+        return _most_fetched(tile_rows(job), job) if memory == "cache" else None
 
 
 def _most_fetched(band: int, job: Job) -> np.ndarray:

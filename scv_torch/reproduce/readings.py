@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from scv_torch.hw import Dataflow
 from scv_torch.hw.dataflows import CSRLanes
-from scv_torch.reproduce.orders import TiledCSR
+from scv_torch.reproduce.orders import CSRWithBarriers
 
 
 class Reading(NamedTuple):
@@ -28,7 +28,7 @@ READINGS = {
     "cache port 16": Reading({"cache_bytes_per_cycle": 16}, None, True),
     "tiles of stored vectors": Reading({"z_tiles_of_stored_vectors": True}, ("scv-z",)),
     "Z order in slices of 32": Reading({"z_slice_width": 32}, ("scv-z",)),
-    "CSR in tiles with barriers": Reading({}, ("csr",), dataflow=TiledCSR()),
+    "CSR in tiles with barriers": Reading({}, ("csr",), dataflow=CSRWithBarriers()),
     "CSR prefetched": Reading({"prefetch_features": True}, ("csr",)),
     "CSR in lanes": Reading({}, ("csr",), dataflow=CSRLanes()),
     "multipass without rescans": Reading({"multipass_rescans": False}, ("mp",)),

@@ -13,7 +13,6 @@ from scv_torch.reproduce.orders import (
     PinnedLanes,
     PinnedSCV,
     PinnedTiles,
-    TiledLanes,
 )
 from scv_torch.reproduce.readings import READINGS
 
@@ -124,12 +123,12 @@ def _add_formats_at_their_best() -> None:
     pinned = _candidates("csr-lanes pinned", PinnedLanes())
     formats = {name: _candidates(name, name) for name in ("scv-z", "scv", "scv-strips", "csc")} | {
         "untiled csr": untiled,
-        "csr": untiled | _candidates("csr-lanes in tiles", TiledLanes()),
+        "csr": untiled | _candidates("csr-tiled", "csr-tiled"),
         "mp": _candidates("mp", "mp") | _candidates("mp binned", "mp", multipass_rescans=False),
         "awb-gcn": _candidates("awb-gcn", AWBOrder()),
         "gcnax": _candidates("gcnax", GCNAXOrder(), tile_width=16),
         "scv-pinned": _candidates("scv-pinned", PinnedSCV()),
-        "csr-pinned": pinned | _candidates("csr-lanes in tiles, pinned", PinnedTiles()),
+        "csr-pinned": pinned | _candidates("csr-tiled pinned", PinnedTiles()),
     }
     for name, candidates in formats.items():
         _add_best(name, candidates)

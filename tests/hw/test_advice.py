@@ -75,6 +75,14 @@ def test_rows_pinned_in_the_cache_come_from_dram_once():
     assert pinned.feature_dram_bytes == (80 + 10 * 120) * 512
 
 
+def test_pinned_rows_leave_the_prefetcher_no_more_room_than_a_smaller_pad_has():
+    stream = stream_of(random_edges(2000, 3000) + 127, 2127)  # The pinned rows are never used.
+    pins = advised(rows_to_pin=lambda self, at, job: range(127 if at == "features" else 0))
+    small = costs_of(stream, advised(), feature_pad_bytes=512).cycles
+    assert costs_of(stream, pins).cycles == pytest.approx(small, rel=0.02)
+    assert costs_of(stream, advised()).cycles < 0.9 * small
+
+
 def test_only_what_the_mask_allows_is_prefetched():
     stream = stream_of(torch.stack([torch.arange(300), torch.zeros(300, dtype=int)]), 300)
 

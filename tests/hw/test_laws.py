@@ -82,6 +82,15 @@ def test_lanes_with_equal_shares_keep_every_vpe_busy(vpes, degree, in_ranges, de
     assert costs_of(stream, "csr-lanes", **machine).compute_cycles == 8 * degree + 2
 
 
+def test_lanes_in_tiles_fetch_what_scv_does_and_keep_the_vpes_busy():
+    stream = stream_of(random_edges(1024, 200_000), 1024)
+    tiled, scv = costs_of(stream, "csr-tiled"), costs_of(stream, "scv")
+    assert tiled.feature_fetches == pytest.approx(scv.feature_fetches, rel=0.1)
+    assert tiled.compute_cycles < 1.1 * scv.compute_cycles
+    # A value and a column for each non-zero, and a pointer for each row of each of 8 tiles.
+    assert tiled.adjacency_cache_bytes == pytest.approx(8 * 200_000 + 4 * 8 * 1024, abs=512)
+
+
 def test_lanes_in_ranges_lose_to_imbalance_and_store_what_csr_does():
     row = torch.arange(100).repeat_interleave(50)  # All in the first eighth.
     stream = stream_of(torch.stack([torch.randint(800, row.shape), row]), 800, 64)

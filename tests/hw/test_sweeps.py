@@ -74,3 +74,32 @@ def test_the_front_is_what_no_design_beats(against, tmp_path):
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(OpStream.from_graph(random_edges(5, 9)))
+
+
+def test_whole_drams_and_dataflows_of_one_name_can_be_told_apart():
+    drams = [DRAMConfig.preset("hbm2"), DRAMConfig.preset("ddr4", channels=2)]
+    found = sweep(OpStream.from_graph(random_edges(9, 20)), {"dram": drams}, formats=["csr"] * 2)
+    rows = list(csv.DictReader(found.to_csv().splitlines()))
+    assert [(row["dram"], row["format"]) for row in rows[1:3]] == [
+        ("hbm2", "csr #2"),
+        ("ddr4 channels=2", "csr #1"),
+    ]
+
+
+def test_a_preset_keeps_the_controller_and_drops_no_other_setting_in_silence():
+    stream, mapping = OpStream.from_graph(random_edges(9, 20)), "row-bank-group-channel-column"
+
+    def dram_of(base, **settings):
+        found = sweep(stream, {"dram.preset": "ddr4"} | settings, config=HardwareConfig(dram=base))
+        return found.designs[0].report.config.dram
+
+    mapped = DRAMConfig.preset("hbm2", mapping=mapping)
+    assert dram_of(mapped) == DRAMConfig.preset("ddr4", mapping=mapping)
+    assert dram_of(DRAMConfig(channels=16), **{"dram.channels": 2}).channels == 2
+    with pytest.raises(ValueError, match="would replace the machine's dram.channels = 16"):
+        dram_of(DRAMConfig(channels=16))
+
+
+def test_numpys_integers_count_as_whole_numbers():
+    stream = OpStream.from_graph(random_edges(9, 20), width=np.int64(7))
+    assert VPESimulator(sample=np.int64(100)).replay(stream).total.macs == 140

@@ -12,25 +12,16 @@ from scv_torch.reproduce import orders
 PINNED = [
     (orders.PinnedSCV(), "scv"),
     (orders.PinnedLanes(), "csr-lanes"),
-    (orders.PinnedTiles(), orders.TiledLanes()),
+    (orders.PinnedTiles(), "csr-tiled"),
 ]
 
 
-@pytest.mark.parametrize("order", [orders.TiledCSR(), orders.TiledLanes(), *dict(PINNED)])
+@pytest.mark.parametrize("order", [orders.CSRWithBarriers(), *dict(PINNED)])
 def test_each_gives_the_right_sums(order):
     small = {"feature_pad_bytes": 256, "partial_sum_pad_bytes": 512, "cache_bytes": 2048}
     adj, x = SCVTensor.from_edge_index(random_edges(90, 700), size=(90, 90)), torch.randn(90, 7)
     simulator = VPESimulator(HardwareConfig(vpes=3, height=8, **small))
     assert_close(simulator.aggregate(adj, x, format=order), adj @ x)
-
-
-def test_lanes_in_tiles_fetch_what_scv_does_and_keep_the_vpes_busy():
-    stream = stream_of(random_edges(1024, 200_000), 1024)
-    tiled, scv = costs_of(stream, orders.TiledLanes()), costs_of(stream, "scv")
-    assert tiled.feature_fetches == pytest.approx(scv.feature_fetches, rel=0.1)
-    assert tiled.compute_cycles < 1.1 * scv.compute_cycles
-    # A value and a column for each non-zero, and a pointer for each row of each of 8 tiles.
-    assert tiled.adjacency_cache_bytes == pytest.approx(8 * 200_000 + 4 * 8 * 1024, abs=512)
 
 
 @pytest.mark.parametrize(("pinned", "plain"), PINNED)

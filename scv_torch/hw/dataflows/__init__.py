@@ -5,14 +5,14 @@ from dataclasses import replace
 from scv_torch.hw.config import HardwareConfig
 from scv_torch.hw.dataflows.base import Dataflow
 from scv_torch.hw.dataflows.bcsr import BCSR
-from scv_torch.hw.dataflows.compressed import CSC, CSR, BalancedCSR, CSRLanes
+from scv_torch.hw.dataflows.compressed import CSC, CSR, BalancedCSR, CSRLanes, TiledCSR
 from scv_torch.hw.dataflows.multipass import Multipass
 from scv_torch.hw.dataflows.scv import SCV, SCVZ, SCVStrips
 from scv_torch.hw.ops import Stored
 
 FORMATS: dict[str, type[Dataflow]] = {
     kind.name: kind
-    for kind in (SCVZ, SCV, CSR, CSC, BCSR, Multipass, BalancedCSR, CSRLanes, SCVStrips)
+    for kind in (SCVZ, SCV, CSR, CSC, BCSR, Multipass, BalancedCSR, CSRLanes, TiledCSR, SCVStrips)
 }
 
 

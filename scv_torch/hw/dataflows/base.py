@@ -176,8 +176,8 @@ def checked_integers(found: Any, count: int, source: Any, per: str) -> np.ndarra
     array = np.asarray(found)
     if array.shape != (count,) or not np.can_cast(array.dtype, np.int64):
         raise ValueError(
-            f"{getattr(source, '__qualname__', source)} must return one int64 per {per} "
-            f"(got {array.dtype} of shape {array.shape} for {count:,})"
+            f"{getattr(source, '__qualname__', source)} must return an array with one int64 "
+            f"per {per} (got {array.dtype} of shape {array.shape} for {count:,})"
         )
     return array
 

@@ -63,6 +63,34 @@ class CSRLanes(CSR):
         return int(np.count_nonzero(job.row_degrees))
 
 
+class TiledCSR(CSRLanes):
+    """Lanes within tiles that fill the pads, so that a row of features serves a band of rows."""
+
+    name = "csr-tiled"
+    prefetch_partial_sums = True
+    _order_depends_on_width = True
+
+    def key(self, row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
+        vpes, lane = job.config.vpes, self.assign_rows(job)[row]
+        tile = np.unique(tile_of(row, col, job), return_inverse=True)[1]
+        order = np.argsort(tile * vpes + lane, kind="stable")
+        walks, place = (tile * vpes + lane)[order], np.empty_like(row)
+        place[order] = np.arange(job.nnz) - np.searchsorted(walks, walks)
+        return (tile * (place.max() + 1) + place) * vpes + lane
+
+    def _pointers(self, job: Job) -> int:
+        row, col = job.nonzeros
+        return len(np.unique(row * job.cols + col // job.feature_pad_rows))
+
+
+def tile_rows(job: Job) -> int:
+    return max(1, job.partial_sum_pad_rows // job.config.vpes) * job.config.vpes
+
+
+def tile_of(row: np.ndarray, col: np.ndarray, job: Job) -> np.ndarray:
+    return row // tile_rows(job) * job.cols + col // job.feature_pad_rows
+
+
 class CSC(CSR):
     """Column by column. Each VPE has fixed rows; the feature rows come in order, so prefetched."""
 
