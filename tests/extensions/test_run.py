@@ -101,7 +101,10 @@ def test_ctrl_c_reaches_the_script(tmp_path):
         tmp_path, "import time\ntry:\n print(flush=True); time.sleep(60)\nfinally:\n print('saved')"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A shell's background jobs ignore the signal, and their children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen([COMMAND, "run", script], **pipes) as process:
+        signal.signal(signal.SIGINT, before)
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
         out, errors = process.communicate()
