@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from own_layers import EDGES, WIDTH, Own, arguments, assert_alike, is_fused, trained
+from own_layers import EDGES, NODES, WIDTH, Own, arguments, assert_alike, is_fused, trained
 from torch_geometric.nn import PNAConv
 
 import scv_torch
@@ -120,3 +120,18 @@ def test_our_scatter_functions_aggregate_without_ending_fusion(name):
 def test_our_softmax_does_not_end_fusion(function):
     layer = Own(lambda self, x_i, x_j, attr: function(x_i * x_j, self.index, dim=0) * x_j)
     assert is_fused(assert_alike(layer))
+
+
+def test_a_log_softmax_in_float64_has_the_gradient_of_its_eps():
+    def body(self, x_i, x_j, attr):
+        return scv_torch.scatter_log_softmax(x_j * 1, self.index, 0, dim_size=NODES)
+
+    def use(layer):
+        # The shift cancels the gradient that eps would leave on the only edge of a node.
+        x, (source, target), attr = arguments()
+        source[target == 0], target[target == 0] = 1, 1
+        source[0], target[0] = NODES - 1, 0
+        layer(x, torch.stack([source, target]), attr)[0].sum().backward()
+        return [x.grad.abs().max() < 1e-14]
+
+    assert is_fused(assert_alike(Own(body), use))

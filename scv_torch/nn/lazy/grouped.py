@@ -156,9 +156,10 @@ def _logsumexp(
 
 
 def _shift_and_logarithms(groups: _Groups, src: Tensor, eps: Any) -> tuple[Tensor, Tensor]:
-    # A larger one would make the result depend on the shift, which gets no gradient here.
+    # It makes the result depend on the shift. float32 cannot show that, and needs no such gradient.
     require(type(eps) in (int, float) and 0 <= eps <= 1e-12)
-    shift = groups.largest(src)
+    learns = src.requires_grad and torch.is_grad_enabled() and src.dtype is torch.float64
+    shift = groups.first_largest(src)[0] if learns and eps else groups.largest(src)
     sums = groups.reduced((src - groups.spread(shift)).exp(), "sum")
     return shift, (sums + eps).masked_fill(groups.sizes(sums) == 0, 1).log()
 
