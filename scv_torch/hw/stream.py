@@ -74,8 +74,7 @@ class OpStream:
         check_count("width", width, MOST_FEATURES, least=1)
         stored, edge_index, size = None, graph, None
         if isinstance(graph, SCVTensor):
-            stored, size = Stored(graph.height, graph.order), tuple(graph.shape)
-            edge_index = graph.to_edge_index()[0]
+            stored, edge_index = Stored(graph.height, graph.order), graph.to_edge_index()[0]
         elif isinstance(graph, Data):
             edge_index, size = graph.edge_index, (graph.num_nodes, graph.num_nodes)
         if not isinstance(edge_index, Tensor) or edge_index.layout != torch.strided:
@@ -83,7 +82,8 @@ class OpStream:
             raise TypeError(
                 f"expected an edge_index, a Data with one, or an SCVTensor (got {found})"
             )
-        adj = SCVTensor.from_edge_index(edge_index.cpu(), size=size)  # Which checks it.
+        # Converting the edges checks them, and finds their size.
+        adj = graph if stored else SCVTensor.from_edge_index(edge_index.cpu(), size=size)
         col, row = edge_index.numpy(force=True)
         matrix = Graph.from_edges(row, col, *adj.shape)
         return cls([Aggregation("graph", matrix, width, stored=stored)])
